@@ -1,0 +1,1 @@
+"""Triangle and odd-cycle inequalities and their separation. Free of SCIP."""

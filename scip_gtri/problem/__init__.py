@@ -1,0 +1,1 @@
+"""The QCQP as arrays. NumPy only."""

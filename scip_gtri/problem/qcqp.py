@@ -1,0 +1,197 @@
+"""A quadratically constrained program and its box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scip_gtri.arrays import Floats, Ints, Mask
+
+ONE = -1
+"""The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""
+
+
+class Box(NamedTuple):
+    """Lower and upper bounds of all variables; either may be infinite."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def finite(self) -> Mask:
+        return np.isfinite(self.lower) & np.isfinite(self.upper)
+
+    def intersect(self, other: Box) -> Box:
+        return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
+    def clip(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+
+class Terms(NamedTuple):
+    """The function `sum(coef * x[left] * x[right])`, with `left >= right` and no pair twice."""
+
+    left: Ints
+    right: Ints
+    coef: Floats
+
+    @staticmethod
+    def of(first: ArrayLike, second: ArrayLike, coef: ArrayLike) -> Terms:
+        """Collect terms given in any order, with repeats and zeros."""
+        return collect(np.zeros(np.shape(coef), np.int64), first, second, coef)[1]
+
+    @staticmethod
+    def dense(quadratic: Floats, linear: Floats) -> Terms:
+        """The function `x' quadratic x + linear' x`."""
+        rows, columns = np.nonzero(quadratic)
+        return Terms.of(
+            np.concatenate([rows, np.arange(len(linear))]),
+            np.concatenate([columns, np.full(len(linear), ONE)]),
+            np.concatenate([quadratic[rows, columns], linear]),
+        )
+
+
+def collect(owner: ArrayLike, first: ArrayLike, second: ArrayLike, coef: ArrayLike) -> tuple[Ints, Terms]:
+    """Sort the terms of many functions, add up repeats and drop zeros; return their owners and the terms."""
+    a, b = np.asarray(first, np.int64), np.asarray(second, np.int64)
+    pair = (np.maximum(a, b) << 32) + np.minimum(a, b) + 1
+    order = np.lexsort((pair, owner))
+    owners, pair = np.asarray(owner, np.int64)[order], pair[order]
+    heads = np.flatnonzero((np.diff(pair, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0))
+    total = np.add.reduceat(np.asarray(coef, float)[order], heads)
+    heads, total = heads[total != 0], total[total != 0]
+    return owners[heads], Terms(
+        (pair[heads] >> 32).astype(np.int32), ((pair[heads] & 0xFFFFFFFF) - 1).astype(np.int32), total
+    )
+
+
+class Row(NamedTuple):
+    """The constraint `lhs <= terms <= rhs`."""
+
+    terms: Terms
+    lhs: float
+    rhs: float
+
+
+@dataclass(frozen=True)
+class Qcqp:
+    """Minimise `offset + f_0(x)` subject to `lhs[r] <= f_r(x) <= rhs[r]` for r >= 1.
+
+    The terms of function r are the slice `start[r]:start[r + 1]` of `left`, `right` and `coef`.
+    The objective is function 0 and has infinite sides, so one vector weighs a whole Lagrangian.
+    """
+
+    start: Ints
+    left: Ints
+    right: Ints
+    coef: Floats
+    lhs: Floats
+    rhs: Floats
+    offset: float
+    box: Box
+    integer: Mask
+
+    @staticmethod
+    def build(
+        objective: Terms,
+        rows: Sequence[Row],
+        box: Box,
+        integer: Mask | None = None,
+        offset: float = 0.0,
+    ) -> Qcqp:
+        functions = [objective, *(row.terms for row in rows)]
+        return Qcqp(
+            start=np.cumsum([0, *(len(terms.coef) for terms in functions)]),
+            left=np.concatenate([terms.left for terms in functions]).astype(np.int32),
+            right=np.concatenate([terms.right for terms in functions]).astype(np.int32),
+            coef=np.concatenate([terms.coef for terms in functions]).astype(float),
+            lhs=np.array([-np.inf, *(row.lhs for row in rows)]),
+            rhs=np.array([np.inf, *(row.rhs for row in rows)]),
+            offset=float(offset),
+            box=box,
+            integer=np.zeros(len(box.lower), bool) if integer is None else integer,
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.box.lower)
+
+    @property
+    def function_count(self) -> int:
+        return len(self.lhs)
+
+    def terms(self, function: int) -> Terms:
+        part = slice(self.start[function], self.start[function + 1])
+        return Terms(self.left[part], self.right[part], self.coef[part])
+
+    def select(self, functions: Mask) -> Qcqp:
+        """The problem with only the chosen rows."""
+        rows = [Row(self.terms(r), self.lhs[r], self.rhs[r]) for r in np.flatnonzero(functions).tolist() if r > 0]
+        return Qcqp.build(self.terms(0), rows, self.box, self.integer, self.offset)
+
+    def rescaled(self, shift: Floats, scale: Floats) -> Qcqp:
+        """The problem in the variables `shift + scale * x`, for positive `scale`."""
+        slope, origin = np.append(1 / scale, 0.0), np.append(-shift / scale, 1.0)
+        i, j, none = self.left, self.right, np.full(len(self.coef), ONE)
+        coef = np.concatenate([slope[i] * slope[j], slope[i] * origin[j], origin[i] * slope[j]]) * np.tile(self.coef, 3)
+        owner, terms = collect(np.tile(self.owner, 3), np.concatenate([i, i, j]), np.concatenate([j, none, none]), coef)
+        constant = np.bincount(self.owner, self.coef * origin[i] * origin[j], self.function_count)
+        box = Box(shift + scale * self.box.lower, shift + scale * self.box.upper)
+        start = np.searchsorted(owner, np.arange(self.function_count + 1))
+        return Qcqp(
+            start, *terms, self.lhs - constant, self.rhs - constant, self.offset + float(constant[0]), box, self.integer
+        )
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The function that each term belongs to."""
+        return np.repeat(np.arange(self.function_count), np.diff(self.start))
+
+    @cached_property
+    def quadratic(self) -> Mask:
+        """Which variables appear in a product or a square."""
+        return self._variables_of(self.right != ONE)
+
+    @cached_property
+    def is_linear(self) -> Mask:
+        """Which functions have no product and no square."""
+        return np.bincount(self.owner[self.right != ONE], minlength=self.function_count) == 0
+
+    @cached_property
+    def products(self) -> Ints:
+        """The distinct pairs (i, j), i > j, that are multiplied anywhere."""
+        mixed = (self.right != ONE) & (self.left != self.right)
+        keys = np.unique(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
+        return np.column_stack(np.divmod(keys, max(self.size, 1)))
+
+    def variables_in(self, functions: Mask) -> Mask:
+        """Which variables appear in any of the chosen functions."""
+        return self._variables_of(functions[self.owner])
+
+    def functions_with(self, variables: Mask) -> Mask:
+        """Which functions hold any of the chosen variables."""
+        chosen = np.append(variables, False)
+        holds = chosen[self.left] | chosen[self.right]
+        return np.bincount(self.owner[holds], minlength=self.function_count) > 0
+
+    def _variables_of(self, terms: Mask) -> Mask:
+        found = np.zeros(self.size + 1, bool)
+        found[self.left[terms]] = found[self.right[terms]] = True
+        return found[:-1]
+
+    def evaluate(self, x: Floats) -> Floats:
+        """The objective, offset included, then the activity of each row."""
+        point = np.append(x, 1.0)
+        products = self.coef * point[self.left] * point[self.right]
+        values = np.bincount(self.owner, products, self.function_count).astype(float)
+        values[0] += self.offset
+        return values
+
+    def violation(self, values: Floats) -> float:
+        """By how much the result of `evaluate` misses its worst row."""
+        return float(max(np.max(self.lhs - values), np.max(values - self.rhs), 0.0))
