@@ -1,0 +1,1 @@
+"""Local search for feasible points. Free of SCIP."""

@@ -1,0 +1,210 @@
+"""A fast, rough local search: coordinate descent on an augmented Lagrangian.
+
+It tries many starting points for the price of one Ipopt run, and tells which are worth that run.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.jit import kernel
+from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.tune import T
+
+_UPDATES = 12
+_SWEEPS = 8
+
+
+class _Columns(NamedTuple):
+    """The functions by variable. A link is a pair of a variable and a function that holds it."""
+
+    first_link: Ints
+    function: Ints
+    linear: Floats
+    square: Floats
+    first_product: Ints
+    partner_link: Ints
+    product: Floats
+
+
+class Outcome(NamedTuple):
+    x: Floats
+    estimate: float
+    """The objective that a nearby feasible point should have."""
+    violation: float
+    """Relative to how much each row varies over the box."""
+    work: float
+
+
+def _columns(problem: Qcqp) -> _Columns:
+    count, left, right = problem.function_count, problem.left.astype(np.int64), problem.right.astype(np.int64)
+    mixed = (right != ONE) & (left != right)
+    keys = np.concatenate([left * count + problem.owner, right[mixed] * count + problem.owner[mixed]])
+    links, link = np.unique(keys, return_inverse=True)
+    own, other = link[: len(left)], link[len(left) :]
+    mover = np.concatenate([left[mixed], right[mixed]])
+    order = np.argsort(mover, kind="stable")
+    variables = np.arange(problem.size + 1)
+    return _Columns(
+        np.searchsorted(links // count, variables),
+        links % count,
+        np.bincount(own, problem.coef * (right == ONE), len(links)).astype(float),
+        np.bincount(own, problem.coef * (right == left), len(links)).astype(float),
+        np.searchsorted(mover[order], variables),
+        np.concatenate([other, own[mixed]])[order].astype(np.uint32),
+        np.tile(problem.coef[mixed], 2)[order],
+    )
+
+
+@kernel
+def _move(columns: _Columns, variable: int, step: float, slope: Floats, values: Floats) -> int:
+    function, square, partner, product = columns.function, columns.square, columns.partner_link, columns.product
+    for link in range(columns.first_link[variable], columns.first_link[variable + 1]):
+        values[function[link]] += step * (slope[link] + step * square[link])
+        slope[link] += 2 * step * square[link]
+    first, last = columns.first_product[variable], columns.first_product[variable + 1]
+    for entry in range(first, last):
+        slope[partner[entry]] += step * product[entry]
+    return int(last - first)
+
+
+@kernel
+def _place(columns: _Columns, x: Floats, count: int) -> tuple[Floats, Floats]:
+    """Each link's slope and each function's value at `x`."""
+    slope, values = columns.linear.copy(), np.zeros(count)
+    for variable in range(len(x)):
+        if x[variable] != 0:
+            _move(columns, variable, x[variable], slope, values)
+    return slope, values
+
+
+@kernel
+def _pull(value: float, lhs: float, rhs: float, multiplier: float, penalty: float) -> float:
+    """The derivative of a row's term of the augmented Lagrangian."""
+    shifted = value + multiplier / penalty
+    return penalty * (shifted - min(max(shifted, lhs), rhs))
+
+
+@kernel
+def _merit_change(
+    columns: _Columns,
+    variable: int,
+    step: float,
+    slope: Floats,
+    values: Floats,
+    lhs: Floats,
+    rhs: Floats,
+    multipliers: Floats,
+    penalty: Floats,
+) -> float:
+    change = 0.0
+    for link in range(columns.first_link[variable], columns.first_link[variable + 1]):
+        row, moved = columns.function[link], step * (slope[link] + step * columns.square[link])
+        if row == 0:
+            change += moved
+        else:
+            before = _pull(values[row], lhs[row], rhs[row], multipliers[row], penalty[row])
+            after = _pull(values[row] + moved, lhs[row], rhs[row], multipliers[row], penalty[row])
+            change += 0.5 * (after * after - before * before) / penalty[row]
+    return change
+
+
+@kernel
+def _descend(
+    columns: _Columns,
+    x: Floats,
+    lower: Floats,
+    upper: Floats,
+    integer: Mask,
+    lhs: Floats,
+    rhs: Floats,
+    scale: Floats,
+    multipliers: Floats,
+    stiff: float,
+) -> tuple[float, float, float]:
+    slope, values = _place(columns, x, len(lhs))
+    function, square = columns.function, columns.square
+    penalty = np.empty(len(lhs))
+    for row in range(len(lhs)):
+        penalty[row] = stiff * scale[0] / scale[row] ** 2
+    work, estimate, violation = float(len(columns.product)), 0.0, 0.0
+    for _ in range(_UPDATES):
+        for _ in range(_SWEEPS):
+            gain = 0.0
+            for variable in range(len(x)):
+                gradient = curvature = 0.0
+                for link in range(columns.first_link[variable], columns.first_link[variable + 1]):
+                    row = function[link]
+                    pull = 1.0 if row == 0 else _pull(values[row], lhs[row], rhs[row], multipliers[row], penalty[row])
+                    gradient += pull * slope[link]
+                    curvature += 2 * pull * square[link]
+                    if row != 0 and pull != 0:
+                        curvature += penalty[row] * slope[link] ** 2
+                down, up = lower[variable] - x[variable], upper[variable] - x[variable]
+                if curvature > 0:
+                    step = min(max(-gradient / curvature, down), up)
+                else:
+                    step = (
+                        down
+                        if down * (gradient + 0.5 * curvature * down) < up * (gradient + 0.5 * curvature * up)
+                        else up
+                    )
+                for _ in range(4):
+                    step = np.rint(step) if integer[variable] else step
+                    if step == 0:
+                        break
+                    change = _merit_change(columns, variable, step, slope, values, lhs, rhs, multipliers, penalty)
+                    if change < 0:
+                        x[variable] += step
+                        work += _move(columns, variable, step, slope, values)
+                        gain -= change
+                        break
+                    step *= 0.35
+            work += 4 * len(function)
+            if gain < 1e-6 * scale[0]:
+                break
+        estimate, violation, shift = values[0], 0.0, 0.0
+        for row in range(1, len(lhs)):
+            pull = _pull(values[row], lhs[row], rhs[row], multipliers[row], penalty[row])
+            shift = max(shift, abs(pull - multipliers[row]) / (penalty[row] * scale[row]))
+            multipliers[row] = pull
+            if pull != 0:
+                estimate += pull * (values[row] - (rhs[row] if pull > 0 else lhs[row]))
+            violation = max(violation, max(lhs[row] - values[row], values[row] - rhs[row]) / scale[row])
+            penalty[row] *= 1.4
+        if shift < 1e-4:
+            break
+    return estimate, violation, 1e-3 * work
+
+
+class Descent:
+    """The search on one problem, whose box must be finite."""
+
+    def __init__(self, problem: Qcqp) -> None:
+        self.problem, self.columns = problem, _columns(problem)
+        lower, upper = problem.box
+        radius = 0.5 * (upper - lower)
+        slope, _ = _place(self.columns, lower + radius, problem.function_count)
+        mover = np.repeat(np.arange(problem.size), np.diff(self.columns.first_link))
+        curved = problem.coef * radius[problem.left] * np.append(radius, 0.0)[problem.right]
+        squares = np.bincount(self.columns.function, (slope * radius[mover]) ** 2, problem.function_count)
+        self.scale = np.sqrt(squares + np.bincount(problem.owner, curved**2, problem.function_count))
+        self.scale[self.scale == 0] = 1.0
+
+    def run(self, start: Floats, multipliers: Floats) -> Outcome:
+        """Descend from `start`. A positive multiplier weighs a row's right-hand side."""
+        problem = self.problem
+        x = problem.box.clip(np.where(problem.integer, np.round(start), start))
+        estimate, violation, work = _descend(
+            self.columns,
+            x,
+            *problem.box,
+            problem.integer,
+            problem.lhs,
+            problem.rhs,
+            self.scale,
+            multipliers.copy(),
+            T.stiff or 2.0,
+        )
+        return Outcome(problem.box.clip(x), estimate + problem.offset, violation, work + 20)

@@ -1,0 +1,194 @@
+"""A local optimum of a QCQP with its integers fixed: by Ipopt, or by SciPy where that is missing."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.problem.qcqp import ONE, Qcqp
+
+_IPOPT_INFINITY = 1e20
+_MAX_DENSE_ENTRIES = 250_000
+"""SciPy's solver is dense; it is not started on a larger Jacobian."""
+
+
+class LocalOptimum(NamedTuple):
+    x: Floats
+    iterations: int
+
+
+class Derivatives:
+    """Exact sparse derivatives in the form that cyipopt asks for.
+
+    The unknowns are the free variables, each measured from `start` in units of its range.
+    """
+
+    def __init__(self, problem: Qcqp, start: Floats, free: Mask, stopped: Callable[[], bool]) -> None:
+        self.start, self.variables, self.stopped = start, np.flatnonzero(free), stopped
+        self.iterations, size = 0, len(self.variables)
+        width = (problem.box.upper - problem.box.lower)[free]
+        self.unit = np.where(
+            width < 1e3 * np.maximum(1.0, np.abs(start[free])), width, np.maximum(1.0, np.abs(start[free]))
+        )
+        self.lower = (problem.box.lower - start)[free] / self.unit
+        self.upper = (problem.box.upper - start)[free] / self.unit
+
+        place = np.full(problem.size + 1, ONE)
+        place[self.variables] = np.arange(size)
+        unit, point = np.append(self.unit, 0.0), np.append(start, 1.0)
+        i, j = place[problem.left], place[problem.right]
+        moving = problem.functions_with(free)
+        moving[0] = True
+        row = (np.cumsum(moving) - 1)[problem.owner]
+        self.count = int(moving.sum())
+
+        # Each function is its change from `start`: a linear part on the Jacobian's pattern, plus products.
+        on_left, on_right, both = i != ONE, j != ONE, (i != ONE) & (j != ONE)
+        keys = np.concatenate([(row * size + i)[on_left], (row * size + j)[on_right]])
+        slopes = [
+            (problem.coef * point[problem.right] * unit[i])[on_left],
+            (problem.coef * point[problem.left] * unit[j])[on_right],
+        ]
+        pattern, where = np.unique(keys, return_inverse=True)
+        self.row, self.column = np.divmod(pattern, size)
+        self.linear = np.bincount(where, np.concatenate(slopes), len(pattern))
+        self.i, self.j, self.owner = i[both], j[both], row[both]
+        self.coef = (problem.coef * unit[i] * unit[j])[both]
+        self.entry_i, self.entry_j = (np.searchsorted(pattern, self.owner * size + k) for k in (self.i, self.j))
+        self.pairs, self.pair = np.unique(self.i * size + self.j, return_inverse=True)
+
+        squares = np.bincount(self.row, self.linear**2, self.count) + np.bincount(self.owner, self.coef**2, self.count)
+        self.scale = np.where(squares > 0, np.sqrt(squares), 1.0)
+        self.linear, self.coef = self.linear / self.scale[self.row], self.coef / self.scale[self.owner]
+        values = problem.evaluate(start)
+        self.lhs, self.rhs = (((side - values)[moving] / self.scale)[1:] for side in (problem.lhs, problem.rhs))
+        self.objective_entries = int(np.count_nonzero(self.row == 0))
+        self._cached: tuple[bytes, Floats, Floats] | None = None
+
+    def point(self, z: Floats) -> Floats:
+        x = self.start.copy()
+        x[self.variables] += self.unit * z
+        return x
+
+    def _at(self, z: Floats) -> tuple[Floats, Floats]:
+        if self._cached is None or self._cached[0] != z.tobytes():
+            entries = len(self.row)
+            curved = np.bincount(self.entry_i, self.coef * z[self.j], entries) + np.bincount(
+                self.entry_j, self.coef * z[self.i], entries
+            )
+            values = np.bincount(self.row, (self.linear + 0.5 * curved) * z[self.column], self.count)
+            self._cached = z.tobytes(), values, self.linear + curved
+        return self._cached[1:]
+
+    def objective(self, z: Floats) -> float:
+        return float(self._at(z)[0][0])
+
+    def gradient(self, z: Floats) -> Floats:
+        gradient = np.zeros(len(z))
+        gradient[self.column[: self.objective_entries]] = self._at(z)[1][: self.objective_entries]
+        return gradient
+
+    def constraints(self, z: Floats) -> Floats:
+        return self._at(z)[0][1:]
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self.row[self.objective_entries :] - 1, self.column[self.objective_entries :]
+
+    def jacobian(self, z: Floats) -> Floats:
+        return self._at(z)[1][self.objective_entries :]
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        # cyipopt takes an empty pattern for a missing one, so a linear problem gets one zero.
+        return np.divmod(self.pairs if len(self.pairs) else np.zeros(1, int), len(self.variables))
+
+    def hessian(self, z: Floats, multipliers: Floats, objective_weight: float) -> Floats:
+        weights = np.append(objective_weight, multipliers)[self.owner] * np.where(self.i == self.j, 2.0, 1.0)
+        return np.bincount(self.pair, weights * self.coef, max(len(self.pairs), 1)).astype(float)
+
+    def intermediate(self, *_: Any) -> bool:
+        self.iterations += 1
+        return not self.stopped()
+
+
+@cache
+def _cyipopt() -> Any:
+    try:
+        import cyipopt
+    except (ImportError, OSError):
+        return None
+    return cyipopt
+
+
+def has_ipopt() -> bool:
+    return _cyipopt() is not None
+
+
+def _run_ipopt(nlp: Derivatives, iterations: int, near: bool) -> Floats:
+    lower, upper, lhs, rhs = (
+        np.clip(side, -_IPOPT_INFINITY, _IPOPT_INFINITY) for side in (nlp.lower, nlp.upper, nlp.lhs, nlp.rhs)
+    )
+    solver = _cyipopt().Problem(len(lower), len(lhs), nlp, lower, upper, lhs, rhs)
+    push = 1e-4 if near else 1e-2
+    options = {
+        "sb": "yes",
+        "print_level": 0,
+        "option_file_name": "",
+        "max_iter": iterations,
+        "tol": 1e-8,
+        "constr_viol_tol": max(1e-7 / float(nlp.scale[1:].max(initial=1.0)), 1e-14),
+        "bound_relax_factor": 0.0,
+        "nlp_scaling_method": "none",
+        "mu_init": push / 10,
+        "bound_push": push,
+        "bound_frac": push,
+        "bound_mult_init_method": "mu-based",
+    }
+    for name, value in options.items():
+        solver.add_option(name, value)
+    return np.asarray(solver.solve(np.zeros(len(lower)))[0])
+
+
+def _run_scipy(nlp: Derivatives, iterations: int) -> Floats:
+    from scipy.optimize import Bounds, NonlinearConstraint, minimize
+
+    size = len(nlp.lower)
+    if size * max(size, nlp.count) > _MAX_DENSE_ENTRIES:
+        return np.zeros(size)
+
+    def jacobian(z: Floats) -> Floats:
+        dense = np.zeros((nlp.count - 1, size))
+        dense[nlp.jacobianstructure()] = nlp.jacobian(z)
+        return dense
+
+    def poll(_: Floats) -> None:
+        if not nlp.intermediate():
+            raise StopIteration
+
+    rows = [NonlinearConstraint(nlp.constraints, nlp.lhs, nlp.rhs, jacobian)] if nlp.count > 1 else []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = minimize(
+            nlp.objective,
+            np.zeros(size),
+            jac=nlp.gradient,
+            method="SLSQP",
+            bounds=Bounds(nlp.lower, nlp.upper),
+            constraints=rows,
+            callback=poll,
+            options={"maxiter": iterations, "ftol": 1e-12},
+        )
+    return np.asarray(result.x)
+
+
+def local_optimum(
+    problem: Qcqp, start: Floats, free: Mask, iterations: int, near: bool, stopped: Callable[[], bool]
+) -> LocalOptimum:
+    """Optimise the `free` variables from `start`, which is `near` an optimum or not. The result may be infeasible."""
+    if not free.any():
+        return LocalOptimum(start, 0)
+    nlp = Derivatives(problem, start, free, stopped)
+    z = _run_ipopt(nlp, iterations, near) if has_ipopt() else _run_scipy(nlp, iterations)
+    return LocalOptimum(problem.box.clip(nlp.point(z)) if np.isfinite(z).all() else start, nlp.iterations)

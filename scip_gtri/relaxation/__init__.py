@@ -1,0 +1,1 @@
+"""Certified bounds on a QCQP over a box. Free of SCIP."""

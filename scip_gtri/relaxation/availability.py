@@ -1,0 +1,38 @@
+"""Whether MOSEK can run here. Importing this loads no solver."""
+
+from functools import cache
+
+from scip_gtri.errors import InputError
+
+_LICENCE_CODES = range(1000, 1030)
+_ALTERNATIVE = "The back ends admm (the default) and clarabel need no licence."
+
+
+@cache
+def mosek_obstacle() -> str:
+    """Why MOSEK cannot solve here, or nothing."""
+    try:
+        import mosek
+    except ImportError:
+        return (
+            "MOSEK is not installed. Install scip-gtri with the extra [mosek], and get a licence, "
+            f"free for academic use, at https://www.mosek.com/license/request/. {_ALTERNATIVE}"
+        )
+    try:
+        with mosek.Task() as task:
+            task.appendvars(1)
+            task.optimize()
+    except mosek.Error as error:
+        if error.errno.value not in _LICENCE_CODES:
+            raise
+        return (
+            f"MOSEK has no valid licence (its code {error.errno.value}). Get one, free for academic use, at "
+            f"https://www.mosek.com/license/request/ and save it as ~/mosek/mosek.lic. {_ALTERNATIVE}"
+        )
+    return ""
+
+
+def require(backend: str, oracle: str) -> None:
+    """Refuse at once a back end that cannot run."""
+    if (backend == "mosek" or (backend == "bundle" and oracle == "mosek")) and (reason := mosek_obstacle()):
+        raise InputError(reason)

@@ -1,0 +1,54 @@
+"""Clarabel, the open interior-point solver, for SDPs, QPs and LPs."""
+
+from collections.abc import Callable
+
+import clarabel
+import numpy as np
+from scipy.sparse import csc_matrix, diags_array, triu, vstack
+
+from scip_gtri.errors import BackendError
+from scip_gtri.relaxation.backends.program import Answer, Program
+from scip_gtri.relaxation.sdp import packing
+
+_INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
+_UNBOUNDED = ("DualInfeasible", "AlmostDualInfeasible")
+
+
+def solve_program(program: Program, stopped: Callable[[], bool]) -> Answer:
+    """Any last iterate is an answer, converged or not: the certificate will say what it is worth."""
+    matrix, size, equal = program.matrix, len(program.objective), program.equal
+    groups = [
+        np.flatnonzero(rows)
+        for rows in (equal, np.isfinite(program.upper) & ~equal, np.isfinite(program.lower) & ~equal)
+    ]
+    blocks = [matrix[groups[0]], matrix[groups[1]], -matrix[groups[2]]]
+    sides = [0.5 * (program.lower[equal] + program.upper[equal]), program.upper[groups[1]], -program.lower[groups[2]]]
+    cones = [clarabel.ZeroConeT(len(groups[0])), clarabel.NonnegativeConeT(len(groups[1]) + len(groups[2]))]
+    if program.order:
+        scales = np.sqrt(packing(program.order).copies)
+        blocks.append(diags_array(-scales, shape=(len(scales), size), format="csr"))
+        sides.append(np.zeros(len(scales)))
+        cones.append(clarabel.PSDTriangleConeT(program.order))
+    hessian = csc_matrix((size, size)) if program.hessian is None else csc_matrix(triu(2 * program.hessian))
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = False
+    settings.max_threads = 1
+    try:
+        solver = clarabel.DefaultSolver(
+            hessian, program.objective, csc_matrix(vstack(blocks)), np.concatenate(sides), cones, settings
+        )
+        solver.set_termination_callback(lambda _: stopped())
+        solution = solver.solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # how a failure inside Rust arrives
+            raise
+        raise BackendError(f"Clarabel failed: {error}") from None
+    status, z = str(solution.status), np.array(solution.z)
+    if status in _UNBOUNDED or not np.isfinite(z).all():
+        raise BackendError(f"Clarabel ended with the status {status}")
+    duals, first = np.zeros(len(program.lower)), 0
+    for rows, sign in zip(groups, (-1.0, -1.0, 1.0), strict=True):
+        duals[rows] += sign * z[first : first + len(rows)]
+        first += len(rows)
+    return Answer(np.array(solution.x), duals, status in _INFEASIBLE, solution.iterations)

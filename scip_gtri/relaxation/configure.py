@@ -1,0 +1,108 @@
+"""From the parameters under `relaxing/gtri/` to a back end and a node bounder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from scip_gtri.arrays import Floats
+from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
+from scip_gtri.relaxation.availability import mosek_obstacle, require
+from scip_gtri.relaxation.backends.admm import Admm
+from scip_gtri.relaxation.backends.base import Backend
+from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes
+from scip_gtri.relaxation.backends.program import ProgramSolver
+from scip_gtri.relaxation.backends.qcr import Qcr
+from scip_gtri.relaxation.node import Incumbent, NodeBounder, Options
+from scip_gtri.threads import single_threaded
+
+
+def _program_solver(engine: str) -> ProgramSolver:
+    if engine == "mosek":
+        from scip_gtri.relaxation.backends import mosek
+
+        return mosek.solve_program
+    from scip_gtri.relaxation.backends import clarabel
+
+    return clarabel.solve_program
+
+
+@dataclass(frozen=True)
+class Configuration:
+    problem: Qcqp
+    parameter: Callable[[str], Any]
+    """Looks a parameter up by its full name."""
+
+    def __getitem__(self, key: str) -> Any:
+        return self.parameter(f"relaxing/gtri/{key}")
+
+    @property
+    def engine(self) -> str:
+        """What solves the SDPs, be it as the bundle method's oracle."""
+        require(self["backend"], self["oracle"])
+        engine: str = self["oracle"] if self["backend"] == "bundle" else self["backend"]
+        return engine if engine != "auto" else "admm" if mosek_obstacle() else "mosek"
+
+    @property
+    def _global_lower(self) -> Floats | None:
+        return self.problem.box.lower if self["form"] == "paper" else None
+
+    def describe(self, method: str) -> str:
+        """Which solvers do the work, where the method's name does not tell; else nothing."""
+        engine = {"admm": "the built-in engine (admm)", "clarabel": "Clarabel", "mosek": "MOSEK"}[self.engine]
+        nodes = (
+            f" {'MOSEK' if self.engine == 'mosek' else 'Clarabel'} solves the QP at each node."
+            if method == "qcr"
+            else ""
+        )
+        if self["backend"] != "bundle":
+            return nodes and f"The root SDP is solved by {engine}.{nodes}"
+        why = (
+            ", as MOSEK is not installed or not licensed" if self["oracle"] == "auto" and self.engine == "admm" else ""
+        )
+        return f"The root SDP is solved by the bundle method; its oracle is {engine}{why}.{nodes}"
+
+    def polyhedral(self) -> CuttingPlanes:
+        """The solver for LPs and QPs."""
+        return CuttingPlanes(_program_solver(self.engine), self._global_lower)
+
+    def semidefinite(self) -> Backend:
+        engine = Admm() if self.engine == "admm" else self.polyhedral()
+        if self["backend"] != "bundle":
+            return engine
+        from scip_gtri.relaxation.backends.bundle import Bundle
+
+        return Bundle(engine, self["bundlecount"], self["bundleshare"], self["bundlesteps"], self._global_lower)
+
+    def bounder(self, method: str, stopped: Callable[[], bool]) -> NodeBounder:
+        options = Options(
+            mccormick=self["mccormick"],
+            triangles=self["triangles"],
+            multiply_rows=self["multiplyrows"],
+            pinning=self["pinning"],
+            reduction=self["reduction"],
+            iterations=self["iterations"],
+            root_iterations=self["rootiterations"],
+            midpull=self.parameter("branching/gtri/midpull"),
+        )
+        backend = self.semidefinite()
+        if method == "qcr":
+            backend = Qcr(backend, self.polyhedral())
+            options = replace(options, multiply_rows=False, pinning=False, reduction=False)
+        return NodeBounder(self.problem, backend, options, stopped)
+
+
+@cache
+def warm_up(with_cutting_planes: bool) -> None:
+    """Load or compile the kernels by bounding a toy problem, so that no limit runs meanwhile."""
+    objective = Terms.dense(np.ones((3, 3)) - 2 * np.eye(3), np.full(3, -1.0))
+    problem = Qcqp.build(
+        objective, [Row(Terms.dense(np.eye(3), np.zeros(3)), -np.inf, 1.5)], Box(np.zeros(3), np.ones(3))
+    )
+    backend = Qcr(Admm(), CuttingPlanes(_program_solver("clarabel"))) if with_cutting_planes else Admm()
+    bounder = NodeBounder(problem, backend, Options(iterations=20, root_iterations=20))
+    with single_threaded():
+        root = bounder.bound(problem.box, None, Incumbent())
+        bounder.bound(Box(np.zeros(3), np.full(3, 0.9)), root.inheritance, Incumbent())

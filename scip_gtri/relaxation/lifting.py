@@ -1,0 +1,145 @@
+"""From a QCQP and a box to the relaxation of that box."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
+from scip_gtri.jit import kernel
+from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.relaxation.sdp import Frame, Rows, Sdp
+
+ROW_SLACK = 1e-9
+"""Rows are loosened by SCIP's epsilon, so that data such as 0.1 + 0.2 = 0.3 stay feasible."""
+
+
+@kernel
+def _scale_functions(
+    start: Ints,
+    left: Ints,
+    right: Ints,
+    coef: Floats,
+    functions: Ints,
+    center: Floats,
+    radius: Floats,
+    slot: Ints,
+    place: Ints,
+) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats]:
+    """Write the functions in the scaled unknowns.
+
+    Returns a CSR matrix, then for each function its value at the centre, how far it can move from
+    there, and a bound on the rounding error of all these.
+    """
+    capacity = 0
+    for function in functions:
+        terms = start[function + 1] - start[function]
+        capacity += terms + min(2 * terms, len(center))
+    pointer = np.zeros(len(functions) + 1, np.int32)
+    index = np.empty(capacity, np.int32)
+    value = np.empty(capacity)
+    constant, spread, error = np.zeros(len(functions)), np.zeros(len(functions)), np.zeros(len(functions))
+    gradient = np.zeros(len(center))
+    touched_by = np.full(len(center), -1, np.int64)
+    touched = np.empty(len(center), np.int64)
+    extent = np.abs(center) + radius
+    count = 0
+    for row in range(len(functions)):
+        first, last = start[functions[row]], start[functions[row] + 1]
+        variables = 0
+        total = partial = magnitude = 0.0
+        for term in range(first, last):
+            i, j, q = left[term], right[term], coef[term]
+            if touched_by[i] != row:
+                touched_by[i], touched[variables] = row, i
+                variables += 1
+            if term > first and i != left[term - 1]:
+                total, partial = total + partial, 0.0  # nested sums keep the rounding error linear in n
+            if j == ONE:
+                partial += q * center[i]
+                gradient[i] += q
+                magnitude += abs(q) * extent[i]
+                continue
+            if touched_by[j] != row:
+                touched_by[j], touched[variables] = row, j
+                variables += 1
+            partial += q * center[i] * center[j]
+            gradient[i] += q * center[j]
+            gradient[j] += q * center[i]
+            magnitude += abs(q) * extent[i] * extent[j]
+            if place[i] > 0 and place[j] > 0:
+                index[count], value[count] = slot[i] + place[j], q * radius[i] * radius[j]
+                count += 1
+        for i in touched[:variables]:
+            if slot[i] >= 0 and gradient[i] != 0:
+                index[count], value[count] = slot[i], gradient[i] * radius[i]
+                count += 1
+            gradient[i] = 0.0
+        reach = 0.0
+        for entry in range(pointer[row], count):
+            reach += abs(value[entry])
+        pointer[row + 1] = count
+        constant[row], spread[row] = total + partial, reach * (1 + (last - first) * EPSILON)
+        error[row] = (variables + 6) * EPSILON * magnitude
+    return pointer, index[:count], value[:count], constant, spread, error
+
+
+@kernel
+def _select_rows(pointer: Ints, index: Ints, value: Floats, keep: Mask) -> tuple[Floats, Ints, Ints]:
+    """Drop rows of a CSR matrix, in place."""
+    kept = np.zeros(keep.sum() + 1, np.int32)
+    count = rows = 0
+    for row in range(len(keep)):
+        if keep[row]:
+            for entry in range(pointer[row], pointer[row + 1]):
+                index[count], value[count] = index[entry], value[entry]
+                count += 1
+            rows += 1
+            kept[rows] = count
+    return value[:count], index[:count], kept
+
+
+def frame_of(problem: Qcqp, box: Box) -> Frame:
+    """Scale a box. Fixed and unbounded variables become constants; no lifted row may hold the latter."""
+    finite = box.finite
+    lower, upper = np.where(finite, box.lower, 0.0), np.where(finite, box.upper, 0.0)
+    center = 0.5 * (lower + upper)
+    radius = np.maximum(upper - center, center - lower)
+    free = radius > 0
+    return Frame(center, radius, np.flatnonzero(free & problem.quadratic), np.flatnonzero(free & ~problem.quadratic))
+
+
+def lift(problem: Qcqp, box: Box, rows: Mask | None = None, keep_redundant: bool = False) -> Sdp:
+    """Relax the objective and the chosen `rows` over `box`, in which all their variables are bounded."""
+    frame = frame_of(problem, box)
+    chosen = np.ones(problem.function_count, bool) if rows is None else rows.copy()
+    chosen[0] = True
+    functions = np.flatnonzero(chosen)
+    place = np.zeros(problem.size, np.int64)
+    place[frame.block] = np.arange(1, frame.order)
+    pointer, index, value, constant, spread, error = _scale_functions(
+        problem.start,
+        problem.left,
+        problem.right,
+        problem.coef,
+        functions,
+        frame.center,
+        frame.radius,
+        frame.slot,
+        place,
+    )
+    objective = np.zeros(frame.size)
+    objective[index[: pointer[1]]] = value[: pointer[1]]
+
+    lower = problem.lhs[functions] - constant - (error + ROW_SLACK)
+    upper = problem.rhs[functions] - constant + (error + ROW_SLACK)
+    keep = (lower > -spread) | (upper < spread)
+    keep[1:] |= keep_redundant
+    matrix = csr_array(_select_rows(pointer, index, value, keep), shape=(int(keep.sum()), frame.size))
+    two_valued = problem.integer[frame.block] & (frame.radius[frame.block] == 0.5)
+    offset = problem.offset + constant[0] - error[0] - EPSILON * abs(problem.offset)
+    return Sdp(
+        frame,
+        objective,
+        np.inf if np.any((lower > spread) | (upper < -spread)) else offset,
+        Rows(matrix, lower[keep], upper[keep], functions[keep]),
+        np.append(True, two_valued & (frame.center[frame.block] % 1 == 0.5)),
+    )

@@ -1,0 +1,209 @@
+"""All the work at one node: a certified bound, a smaller box, and a split."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scip_gtri.arrays import Floats, Mask
+from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.relaxation.backends.base import Backend, Goal
+from scip_gtri.relaxation.branching import Split, choose_split
+from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
+from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.reduction import shrink, tilt
+from scip_gtri.relaxation.sdp import Iterate, Sdp, Solution
+from scip_gtri.relaxation.strengthening import strengthen, uses_products
+from scip_gtri.tune import T
+
+
+class Incumbent(NamedTuple):
+    cutoff: float = np.inf
+    """Points above this value are of no interest."""
+    target: float = np.inf
+    """A bound this high closes the requested gap."""
+
+
+@dataclass(frozen=True)
+class Options:
+    mccormick: bool = True
+    triangles: bool = True
+    multiply_rows: bool = True
+    pinning: bool = True
+    reduction: bool = True
+    iterations: int = 1000
+    root_iterations: int = 4000
+    accuracy: float = 1e-5
+    midpull: float = 0.5
+
+
+class Inheritance(NamedTuple):
+    """What a node leaves to its children."""
+
+    iterate: Iterate
+    rows: Mask
+    """The rows that can still be violated."""
+    pinnable: bool
+
+
+@dataclass(frozen=True)
+class NodeBound:
+    bound: float
+    box: Box
+    """Holds every point of the node that beats the cutoff."""
+    split: Split | None = None
+    inheritance: Inheritance | None = None
+    cuts: int = 0
+    """The McCormick and triangle rows that carry weight in the bound."""
+    stalled: bool = False
+    """Whether the node stays open for a reason that splitting will hardly cure."""
+
+
+class _Solved(NamedTuple):
+    sdp: Sdp
+    solution: Solution
+    lagrangian: Lagrangian
+    losses: Floats
+    bound: float
+    """Valid for the whole box, although the relaxation may have had variables pinned."""
+
+
+class NodeBounder:
+    """Bounds the boxes of one problem."""
+
+    def __init__(
+        self, problem: Qcqp, backend: Backend, options: Options, stopped: Callable[[], bool] = lambda: False
+    ) -> None:
+        self.problem, self.backend, self.options, self.stopped = problem, backend, options, stopped
+        self.iterations = 0
+        self.work = 0.0
+        """Grows roughly by one per microsecond, but is the same in every run."""
+
+    def bound(
+        self,
+        box: Box,
+        parent: Inheritance | None,
+        incumbent: Incumbent,
+        search: Callable[[Iterate], Incumbent] | None = None,
+    ) -> NodeBound:
+        """Bound `box`. `search` looks for solutions near the relaxation's and returns the new incumbent.
+
+        Rows that hold an unbounded variable are left out; the objective must hold none.
+        """
+        problem, options = self.problem, self.options
+        rows = np.ones(problem.function_count, bool) if parent is None else parent.rows
+        usable = rows if box.finite.all() else rows & ~problem.functions_with(~box.finite)
+        limit = options.root_iterations if parent is None else options.iterations
+        goal = Goal(incumbent.target, options.accuracy, True, limit, self.stopped)
+        start, sides = None, np.zeros(problem.size)
+        if parent is not None:
+            start = parent.iterate
+            if parent.pinnable and options.pinning and T.pin:
+                known = np.where(usable[np.minimum(start.keys, len(rows) - 1)], start.multipliers.rows, 0.0)
+                sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, T.margin)
+
+        solved, sides = self._solve_pinned(box, usable, sides, start, goal)
+        if solved is None:
+            return NodeBound(np.inf, box)
+        if search is not None and solved.bound < incumbent.target:
+            before, incumbent = incumbent, search(solved.solution.iterate)
+            if incumbent.target < before.target and solved.bound < incumbent.target and not self.stopped():
+                goal = replace(goal, target=incumbent.target)
+                again, sides = self._solve_pinned(box, usable, sides, solved.solution.iterate, goal)
+                if again is None:
+                    return NodeBound(np.inf, box)
+                solved = again
+        bound, sdp, solution = solved.bound, solved.sdp, solved.solution
+        if bound >= incumbent.cutoff:
+            return NodeBound(bound, box)
+
+        pinnable = not uses_products(sdp, solution.proof.rows)
+        if options.reduction and bound < incumbent.target and np.isfinite(incumbent.cutoff) and not self.stopped():
+            bound, box = self._reduce(box, sides, solved, incumbent, pinnable)
+        if not sides.any():
+            alive = np.zeros(problem.function_count, bool)
+            alive[sdp.rows.keys[sdp.rows.keys < problem.function_count]] = True
+            rows = alive | (rows & ~usable)
+        gap = min(incumbent.target - bound, 0.05 * sdp.scale)
+        split = choose_split(problem, box, solution, solved.lagrangian, gap, options.midpull)
+        stalled = (
+            split is None
+            or not np.isfinite(bound)
+            or (split.error < 0.05 * gap and not problem.integer[split.variable] and np.isfinite(incumbent.target))
+        )
+        if T.verbose:
+            print(
+                f"order {sdp.frame.order} it {solution.iterations} gap {incumbent.target - bound:.4f} rows {len(sdp.rows.keys)} cuts {len(solution.proof.cuts)} width {np.sum(box.upper - box.lower):.1f} loss {solved.losses.sum():.4f}",
+                split,
+            )
+        return NodeBound(
+            bound, box, split, Inheritance(solution.iterate, rows, pinnable), len(solution.proof.cuts), stalled
+        )
+
+    def _solve_pinned(
+        self, box: Box, rows: Mask, sides: Floats, start: Iterate | None, goal: Goal
+    ) -> tuple[_Solved | None, Floats]:
+        """Solve with variables pinned, and release those whose pins turn out to cost bound."""
+        options = self.options
+        for attempt in range(3):
+            sdp = lift(self.problem, pinned(box, sides), rows)
+            if sdp.empty and not sides.any():
+                return None, sides
+            if sdp.empty:
+                sides = np.zeros(len(sides))
+                continue
+            sdp = replace(sdp, mccormick=options.mccormick, triangles=options.triangles)
+            sdp = strengthen(self.problem, sdp, options.multiply_rows and not sides.any())
+            solved = self._solve(sdp, box, sides, start, goal)
+            loss, room = solved.losses.sum(), min(goal.target, sdp.ceiling) - solved.solution.bound
+            if not sides.any() or solved.bound >= goal.target or loss < (T.losstol or 0.05) * room or self.stopped():
+                return solved, sides
+            T.released += 1
+            start = solved.solution.iterate
+            sides = np.where((solved.losses > 0) | (attempt > 0 or loss == 0), 0.0, sides)
+        raise AssertionError("the last attempt pins nothing")
+
+    def _solve(self, sdp: Sdp, box: Box, sides: Floats, start: Iterate | None, goal: Goal) -> _Solved:
+        solution = self.backend.solve(sdp, start, goal)
+        self.iterations += solution.iterations
+        self.work += 500 + solution.iterations * (2 + 0.02 * sdp.frame.size)
+        lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
+        if not sides.any():
+            return _Solved(sdp, solution, lagrangian, np.zeros(len(sides)), solution.bound)
+        losses = lagrangian.losses(box, sides)
+        # That the pinned problem is empty shows only that the Lagrangian lies above its ceiling.
+        bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + 1e-9)
+        return _Solved(sdp, solution, lagrangian, losses, bound)
+
+    def _reduce(
+        self, box: Box, sides: Floats, solved: _Solved, incumbent: Incumbent, pinnable: bool
+    ) -> tuple[float, Box]:
+        sdp, iterate, bound = solved.sdp, solved.solution.iterate, solved.bound
+        cutoff, whole = incumbent.cutoff, box
+        tilted, held, rates = tilt(sdp, iterate, T.rrfrac)
+        # Worth a second solve only if several ranges would lose a good part.
+        gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-300)
+        if np.maximum(gains, 0.0).sum() > (T.rrgain or 2):
+            goal = Goal(incumbent.target, self.options.accuracy, False, T.rrit, self.stopped)
+            lower = self._solve(tilted, box, sides, iterate, goal).bound
+            if T.verbose:
+                print("   tilt", cutoff - bound, cutoff - lower)
+            if lower >= cutoff:
+                return lower, box
+            box = shrink(box, held, rates, cutoff - lower)
+            bound = max(bound, lower)
+        if pinnable and solved.bound < np.inf:
+            for _ in range(2):
+                pins = solved.lagrangian.safe_pins(box, 0.0)
+                if not pins.any():
+                    break
+                box = shrink(box, pins, solved.lagrangian.margins(box, pins), cutoff - solved.bound)
+        return bound, _rounded(box, self.problem.integer)
+
+
+def _rounded(box: Box, integer: Mask) -> Box:
+    return Box(
+        np.where(integer, np.ceil(box.lower - 1e-6), box.lower),
+        np.where(integer, np.floor(box.upper + 1e-6), box.upper),
+    )

@@ -1,0 +1,45 @@
+"""Range reduction: how far from its bound a variable can be in an improving point."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scip_gtri.arrays import EPSILON, Floats
+from scip_gtri.problem.qcqp import Box
+from scip_gtri.relaxation.certificate import dual_residual
+from scip_gtri.relaxation.sdp import Iterate, Sdp
+from scip_gtri.tune import T
+
+_MIN_WIDTH = 1e-7
+"""A range is never cut below this, relative to its bounds: SCIP would treat it as fixed."""
+
+
+def shrink(box: Box, sides: Floats, rates: Floats, room: float) -> Box:
+    """Keep the points with `rates * distance <= room`, the distance being to the bound that `sides` names."""
+    rising = rates > 0
+    anchor = np.where(rising, np.where(sides < 0, box.lower, box.upper), 0.0)
+    reach = np.full(len(rates), np.inf)
+    np.divide(room * (1 + 1e-9), rates, out=reach, where=rising)
+    reach = np.maximum(reach, _MIN_WIDTH * np.maximum(1.0, np.abs(anchor)))
+    return box.intersect(Box(np.where(sides > 0, anchor - reach, -np.inf), np.where(sides < 0, anchor + reach, np.inf)))
+
+
+def tilt(sdp: Sdp, iterate: Iterate, share: float) -> tuple[Sdp, Floats, Floats]:
+    """Reward the variables that sit on a bound for leaving it; return the new problem, the sides and the rates.
+
+    The reward is a share of the pressure with which each is held there, so the bound hardly drops.
+    If it drops to B, every feasible point has `objective >= B + sum(rates * distance)`.
+    """
+    frame = sdp.frame
+    column = frame.packing.position[0]
+    point = iterate.moments[column]
+    box_only = replace(iterate.multipliers, rows=np.zeros(len(sdp.rows.keys)))
+    pressure = 2 * frame.packing.form(sdp.objective - dual_residual(sdp, box_only)[0]) @ point
+    side = np.where(np.abs(point) > (T.onbound or 0.98), np.sign(point), 0.0)[1:]
+    reward = share * np.maximum(-side * pressure[1:], 0.0)
+    objective = sdp.objective.copy()
+    objective[column[1:]] += side * reward
+    rounding = 4 * EPSILON * (np.abs(objective).sum() + frame.order * reward.sum() + abs(sdp.offset))
+    sides, rates = np.zeros(len(frame.center)), np.zeros(len(frame.center))
+    sides[frame.block], rates[frame.block] = side, reward / frame.radius[frame.block]
+    return replace(sdp, objective=objective, offset=sdp.offset - reward.sum() - rounding), sides, rates

@@ -1,0 +1,199 @@
+"""The relaxation of one node, and what solving it returns.
+
+The node's box is scaled to [-1, 1]. The unknown is one vector: the packed moment matrix
+M = [1 s'; s S] of the variables that appear in products, then the variables that appear only
+linearly. Every entry of it lies in [-1, 1].
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from scip_gtri.arrays import Floats, Ints, Mask
+
+
+class Packing(NamedTuple):
+    """Index tables between a symmetric matrix and its lower triangle, packed row by row."""
+
+    row: Ints
+    column: Ints
+    position: Ints
+    """The packed position of every entry of the full matrix."""
+    diagonal: Ints
+    copies: Floats
+    """How often each packed entry stands in the full matrix."""
+
+    @property
+    def size(self) -> int:
+        return len(self.row)
+
+    def matrix(self, moments: Floats) -> Floats:
+        """The matrix whose entries are `moments`."""
+        return moments[self.position]
+
+    def form(self, coefficients: Floats) -> Floats:
+        """The symmetric C for which <C, M> is `coefficients` times the packed M."""
+        return (coefficients[: self.size] / self.copies)[self.position]
+
+    def coefficients(self, form: Floats) -> Floats:
+        """The inverse of `form`."""
+        return form[self.row, self.column] * self.copies
+
+
+@cache
+def packing(order: int) -> Packing:
+    row, column = (indices.astype(np.int32) for indices in np.tril_indices(order))
+    position = np.empty((order, order), np.int32)
+    position[row, column] = position[column, row] = np.arange(len(row))
+    return Packing(row, column, position, position.diagonal().copy(), np.where(row == column, 1.0, 2.0))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """How a node's unknowns stand for the problem's variables: x = center + radius * s."""
+
+    center: Floats
+    radius: Floats
+    block: Ints
+    """The variables of rows 1, 2, ... of the moment matrix."""
+    linear: Ints
+    """The variables that follow the matrix. All others are constants."""
+
+    @property
+    def order(self) -> int:
+        return len(self.block) + 1
+
+    @property
+    def packing(self) -> Packing:
+        return packing(self.order)
+
+    @property
+    def size(self) -> int:
+        return self.packing.size + len(self.linear)
+
+    @cached_property
+    def slot(self) -> Ints:
+        """Where each variable stands in the unknown vector; -1 for a constant."""
+        slot = np.full(len(self.center), -1, np.int64)
+        slot[self.block] = self.packing.position[1:, 0]
+        slot[self.linear] = self.packing.size + np.arange(len(self.linear))
+        return slot
+
+    def point(self, moments: Floats) -> Floats:
+        """The problem's variables at a solution of the relaxation."""
+        return self.center + self.radius * np.clip(moments[self.slot], -1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The constraints `lower <= matrix @ unknowns <= upper`."""
+
+    matrix: csr_array
+    lower: Floats
+    upper: Floats
+    keys: Ints
+    """Names that hold from node to node. A problem's row has its own index."""
+
+
+@dataclass(frozen=True)
+class Equalities:
+    """Linear equalities `|matrix @ (1, s)| <= slack`, which confine M to a face of the cone."""
+
+    matrix: Floats
+    slack: Floats
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return np.linalg.pinv(self.matrix, rcond=1e-7)
+
+    @cached_property
+    def face(self) -> Floats:
+        """An orthonormal basis, in columns, of the vectors that satisfy the equalities."""
+        values, vectors = np.linalg.eigh(self.inverse @ self.matrix)
+        return np.ascontiguousarray(vectors[:, values < 0.5])
+
+
+@dataclass(frozen=True)
+class Sdp:
+    """Minimise `offset + objective @ unknowns` over the rows, M_ii <= 1, M_00 = 1 and M PSD."""
+
+    frame: Frame
+    objective: Floats
+    offset: float
+    """Lowered by the rounding error of scaling. Infinite if one row alone rules out the box."""
+    rows: Rows
+    binary: Mask
+    """The diagonal entries that equal 1."""
+    equalities: Equalities | None = None
+    mccormick: bool = True
+    triangles: bool = True
+
+    @property
+    def empty(self) -> bool:
+        return self.offset == np.inf
+
+    @cached_property
+    def scale(self) -> float:
+        """Roughly how much the objective varies over the box."""
+        return float(np.linalg.norm(self.objective)) * self.frame.order**0.5 or 1.0
+
+    @cached_property
+    def ceiling(self) -> float:
+        """No point of the box has a larger objective, so a bound above this proves infeasibility."""
+        spread = float(np.abs(self.objective).sum())
+        return self.offset + 1.001 * spread + 1e-6 * (1.0 + abs(self.offset))
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """A dual point. Positive entries weigh lower sides, and negative entries upper sides."""
+
+    rows: Floats
+    diagonal: Floats
+    cuts: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    weights: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where a back end stands, in the terms of one relaxation."""
+
+    frame: Frame
+    keys: Ints
+    moments: Floats
+    multipliers: Multipliers
+    slack: Floats | None = None
+    """The dual slack of the cone, packed like the objective, from back ends that can reuse it."""
+
+    def roundings(self, count: int, random: np.random.Generator) -> list[Floats]:
+        """The relaxed point, then samples from the Gaussian with the relaxation's mean and covariance."""
+        frame = self.frame
+        mean = frame.point(self.moments)
+        if count == 0:
+            return [mean]
+        matrix = frame.packing.matrix(self.moments)
+        values, vectors = np.linalg.eigh(matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]))
+        noise = random.standard_normal((count, len(values))) * np.sqrt(np.maximum(values, 0.0))
+        samples = np.tile(mean, (count, 1))
+        samples[:, frame.block] += noise @ vectors.T * frame.radius[frame.block]
+        return [mean, *samples]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A back end's last iterate, and the best bound that was certified on the way."""
+
+    iterate: Iterate
+    bound: float
+    proof: Multipliers
+    """The multipliers that gave `bound`."""
+    converged: bool
+    """Whether the bound is as close to the relaxation's value as was asked."""
+    iterations: int
+    curvature: Floats | None = None
+    """The part of the objective, as a matrix on s, that was kept as a convex function and not lifted."""

@@ -1,0 +1,112 @@
+"""What linear rows and integrality add to a relaxation beyond standing in it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.relaxation.sdp import Equalities, Frame, Rows, Sdp
+
+_MAX_PRODUCT_ENTRIES = 200_000
+_MAX_INTEGER_RANGE = 20
+_SECANT_KEYS = 1 << 62
+
+
+def _linear_rows(problem: Qcqp, sdp: Sdp) -> tuple[Ints, Floats]:
+    """The linear rows on two or more variables of the matrix and no others, as coefficients of (1, s)."""
+    frame = sdp.frame
+    chosen = np.flatnonzero(problem.is_linear[sdp.rows.keys])
+    if len(frame.linear):
+        chosen = chosen[np.diff(sdp.rows.matrix[chosen][:, frame.packing.size :].indptr) == 0]
+    dense = sdp.rows.matrix[chosen][:, frame.packing.position[0]].toarray()
+    coupling = np.count_nonzero(dense, axis=1) > 1
+    return chosen[coupling], dense[coupling]
+
+
+def _equalities(dense: Floats, lower: Floats, upper: Floats) -> Equalities | None:
+    matrix = dense.copy()
+    matrix[:, 0] = -0.5 * (lower + upper)
+    norms = np.linalg.norm(matrix, axis=1)
+    matrix /= norms[:, None]
+    equalities = Equalities(matrix, 0.5 * (upper - lower) / norms + 4 * EPSILON * np.abs(matrix).sum(axis=1))
+    # Contradictory equalities leave no face to work on; as plain rows they still prove infeasibility.
+    return equalities if np.linalg.norm(equalities.face[0]) > 0.5 / np.sqrt(matrix.shape[1]) else None
+
+
+def _bound_products(frame: Frame, slacks: Floats, keys: Ints) -> Rows:
+    """Each nonnegative `slacks @ (1, s)` times each `1 - s_j` and `1 + s_j`."""
+    position, count = frame.packing.position, 2 * len(frame.block)
+    factor, sign = np.repeat(np.arange(1, frame.order), 2), np.tile([-1.0, 1.0], len(frame.block))
+    side, entry = np.nonzero(slacks)
+    row = (side[:, None] * count + np.arange(count)).ravel()
+    value = np.repeat(slacks[side, entry], count)
+    plain, shifted = np.repeat(position[0, entry], count), position[entry[:, None], factor].ravel()
+    value = np.concatenate([value * (plain != 0), value * np.tile(sign, len(side))])
+    shape = (len(slacks) * count, frame.size)
+    matrix = csr_array((value, (np.tile(row, 2), np.concatenate([plain, shifted]))), shape=shape)
+    lower = -slacks[:, 0] - 8 * EPSILON * np.abs(slacks).sum(axis=1)
+    names = (keys[:, None] << 32) + 2 * frame.block[factor - 1] + (sign > 0)
+    return Rows(matrix, np.repeat(lower, count), np.full(shape[0], np.inf), names.ravel())
+
+
+def _secants(problem: Qcqp, frame: Frame) -> Rows | None:
+    """(x - k)(x - k - 1) >= 0 for integer variables with a few values."""
+    radius = frame.radius[frame.block]
+    found = [
+        (place, variable, k)
+        for place, variable in enumerate(frame.block, 1)
+        if problem.integer[variable] and 1 <= radius[place - 1] <= _MAX_INTEGER_RANGE / 2
+        for k in range(
+            int(np.ceil(frame.center[variable] - radius[place - 1])),
+            int(np.floor(frame.center[variable] + radius[place - 1])),
+        )
+    ]
+    if not found:
+        return None
+    place, variable, k = np.array(found).T
+    low, scale = k - frame.center[variable], frame.radius[variable]
+    columns = np.column_stack([frame.packing.position[0, place], frame.packing.diagonal[place]])
+    values = np.column_stack([-(2 * low + 1) * scale, scale**2])
+    matrix = csr_array((values.ravel(), columns.ravel(), 2 * np.arange(len(k) + 1)), shape=(len(k), frame.size))
+    keys = _SECANT_KEYS + variable * 2 * _MAX_INTEGER_RANGE + k % (2 * _MAX_INTEGER_RANGE)
+    return Rows(matrix, -low * (low + 1) - 1e-9, np.full(len(k), np.inf), keys)
+
+
+def _stack(parts: list[Rows]) -> Rows:
+    matrix = csr_array(vstack([part.matrix for part in parts], format="csr"))
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return Rows(
+        matrix, *(np.concatenate([getattr(part, name) for part in parts]) for name in ("lower", "upper", "keys"))
+    )
+
+
+def strengthen(problem: Qcqp, sdp: Sdp, multiply_rows: bool) -> Sdp:
+    """Add the secants of integer variables and, if asked, the products of linear rows."""
+    frame, rows = sdp.frame, sdp.rows
+    parts, equalities = [rows], None
+    if multiply_rows and problem.is_linear[rows.keys].any():
+        chosen, dense = _linear_rows(problem, sdp)
+        keys, lower, upper = rows.keys[chosen], rows.lower[chosen], rows.upper[chosen]
+        equal = problem.lhs[keys] == problem.rhs[keys]
+        if equal.any():
+            equalities = _equalities(dense[equal], lower[equal], upper[equal])
+        slacks = np.concatenate([dense, -dense])
+        slacks[:, 0] = np.concatenate([-lower, upper])
+        # A row that cuts deep into the box gives the strongest products.
+        room = slacks[:, 0] / np.abs(slacks[:, 1:]).sum(axis=1)
+        sides = np.argsort(room, kind="stable")
+        sides = sides[(room[sides] < 1) & ~np.tile(equal, 2)[sides]]
+        sides = sides[np.cumsum(np.count_nonzero(slacks[sides], axis=1)) * 4 * frame.order <= _MAX_PRODUCT_ENTRIES]
+        if len(sides):
+            parts.append(_bound_products(frame, slacks[sides], np.concatenate([2 * keys, 2 * keys + 1])[sides]))
+    if problem.integer.any() and (secants := _secants(problem, frame)):
+        parts.append(secants)
+    return replace(sdp, rows=_stack(parts) if len(parts) > 1 else rows, equalities=equalities)
+
+
+def uses_products(sdp: Sdp, weights: Floats) -> bool:
+    """Whether a bound with these row multipliers rests on multiplied rows."""
+    keys = sdp.rows.keys
+    return sdp.equalities is not None or bool(np.any(weights[(keys >= 1 << 32) & (keys < _SECANT_KEYS)]))
