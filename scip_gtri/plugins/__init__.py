@@ -1,0 +1,1 @@
+"""Thin adapters between SCIP's callbacks and the mathematics."""

@@ -1,0 +1,92 @@
+"""What all our plugins do alike: options, statistics, and exceptions."""
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import pyscipopt
+from pyscipopt import SCIP_RESULT
+
+from scip_gtri.plugins.session import Session
+from scip_gtri.scip.parameters import checked
+
+NAME = "gtri"
+
+Result = dict[str, Any]
+Self = TypeVar("Self", bound="Plugin")
+
+
+@dataclass
+class Statistics:
+    """What a plugin has done since the problem was last transformed. Fields that do not apply stay zero."""
+
+    calls: int = 0
+    time: float = 0.0
+    cuts: int = 0
+    """Cuts added by the separator, or the rows that carried weight in the relaxator's last bound."""
+    iterations: int = 0
+    cutoffs: int = 0
+    reductions: int = 0
+    branchings: int = 0
+    solutions: int = 0
+
+
+class Plugin:
+    """Mixed into PySCIPOpt's plugin classes. Keyword arguments are the parameters of the plugin's section."""
+
+    section: ClassVar[str]
+    defaults: ClassVar[dict[str, Any]]
+    """The arguments that PySCIPOpt's `include...` method needs for this plugin."""
+
+    model: pyscipopt.Model
+
+    def __init__(self, **options: object) -> None:
+        names = {f"{self.section}/{NAME}/{key}": value for key, value in options.items()}
+        self._options = {name: checked(name, value) for name, value in names.items()}
+        self._session: Session | None = None
+        self.statistics = Statistics()
+
+    @property
+    def session(self) -> Session:
+        return self._session or self.attach()
+
+    def attach(self) -> Session:
+        """Join the model. A stock model gives no sign of an inclusion, so there this waits for the solve."""
+        self._session = session = Session.of(self.model)
+        for name, value in self._options.items():
+            self.prefer(name, value)
+        return session
+
+    def prefer(self, name: str, value: object) -> None:
+        """Set a parameter, unless the user has."""
+        if self.session.scip.is_default(name):
+            self.model.setParam(name, value)
+
+    def parameter(self, key: str) -> Any:
+        return self.session.parameter(f"{self.section}/{NAME}/{key}")
+
+
+def guarded(fallback: int = SCIP_RESULT.DIDNOTRUN) -> Callable[[Callable[..., Result | None]], Callable[..., Result]]:
+    """Time a callback and keep its exception, which SCIP would turn into "unspecified error"."""
+
+    def decorate(callback: Callable[..., Result | None]) -> Callable[..., Result]:
+        @functools.wraps(callback)
+        def run(plugin: Plugin, *arguments: Any) -> Result:
+            session, began = plugin.session, time.perf_counter()
+            try:
+                if not (session.error and session.raises_errors):
+                    return callback(plugin, *arguments) or {"result": fallback}
+            except BaseException as error:
+                session.error = error
+                if not session.raises_errors:
+                    raise  # PySCIPOpt prints the traceback, and `optimize` fails
+            finally:
+                plugin.statistics.time += time.perf_counter() - began
+            plugin.model.interruptSolve()
+            return {"result": fallback}
+
+        return run
+
+    return decorate

@@ -1,0 +1,439 @@
+"""The calls into SCIP's C library that PySCIPOpt does not offer.
+
+They go through `ctypes` to the library that PySCIPOpt has loaded. Only functions are used, never
+the layout of a struct. Pointers are plain integers.
+"""
+
+import ctypes
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyscipopt
+
+from scip_gtri.arrays import Floats
+from scip_gtri.errors import InputError
+
+SUPPORTED_MAJOR = 10
+
+_OKAY = 1
+_ACTIVE_STATUSES = (1, 2)  # loose, column
+
+# The result, then the arguments. r: return code, p: pointer, d: double, i: int, l: long long, b: SCIP_Bool, s: string, v: nothing.
+_SIGNATURES = {
+    "SCIPaddBoolParam": "r psspbbpp",
+    "SCIPaddCons": "r pp",
+    "SCIPaddIntParam": "r psspbiiipp",
+    "SCIPaddPoolCut": "r pp",
+    "SCIPaddRealParam": "r psspbdddpp",
+    "SCIPaddRow": "r ppbp",
+    "SCIPaddStringParam": "r psspbspp",
+    "SCIPaddVarsToRow": "r ppipp",
+    "SCIPbranchVarVal": "r ppdppp",
+    "SCIPcalcChildEstimate": "d ppd",
+    "SCIPchgVarLbNode": "r pppd",
+    "SCIPchgVarUbNode": "r pppd",
+    "SCIPcomputeVarLbLocal": "d pp",
+    "SCIPcomputeVarUbLocal": "d pp",
+    "SCIPconsGetHdlr": "p p",
+    "SCIPconsIsChecked": "b p",
+    "SCIPconsIsModifiable": "b p",
+    "SCIPconsGetLhs": "d ppp",
+    "SCIPconsGetRhs": "d ppp",
+    "SCIPconshdlrGetConss": "p p",
+    "SCIPconshdlrGetNActiveConss": "i p",
+    "SCIPconshdlrGetNConss": "i p",
+    "SCIPconshdlrGetName": "s p",
+    "SCIPconshdlrNeedsCons": "b p",
+    "SCIPcreateChild": "r ppdd",
+    "SCIPcreateConsBasicLinear": "r ppsippdd",
+    "SCIPcreateConsBasicQuadraticNonlinear": "r ppsippipppdd",
+    "SCIPcreateEmptyRowSepa": "r pppsddbbb",
+    "SCIPconsGetName": "s p",
+    "SCIPcreateOrigSol": "r ppp",
+    "SCIPfreeSol": "r pp",
+    "SCIPgetActivityLinear": "d ppp",
+    "SCIPsetSolVals": "r ppipp",
+    "SCIPevalExpr": "r pppl",
+    "SCIPexprGetEvalValue": "d p",
+    "SCIPexprGetChildren": "p p",
+    "SCIPexprGetHdlr": "p p",
+    "SCIPexprGetNChildren": "i p",
+    "SCIPfindConshdlr": "p ps",
+    "SCIPfindExprhdlr": "p ps",
+    "SCIPfindSepa": "p ps",
+    "SCIPgetCoefExprProduct": "d p",
+    "SCIPgetCoefsExprSum": "p p",
+    "SCIPgetConsNVars": "r pppp",
+    "SCIPgetConsVals": "r pppip",
+    "SCIPgetConsVars": "r pppip",
+    "SCIPgetConshdlrs": "p p",
+    "SCIPgetConstantExprSum": "d p",
+    "SCIPgetExponentExprPow": "d p",
+    "SCIPgetExprAuxVarNonlinear": "p p",
+    "SCIPgetExprNonlinear": "p p",
+    "SCIPgetLhsNonlinear": "d p",
+    "SCIPgetNActiveBenders": "i p",
+    "SCIPgetNActivePricers": "i p",
+    "SCIPgetNConshdlrs": "i p",
+    "SCIPgetNOrigConss": "i p",
+    "SCIPgetNVarsAnd": "i pp",
+    "SCIPgetOrigConss": "p p",
+    "SCIPgetParam": "p ps",
+    "SCIPgetProbvarSum": "r pppp",
+    "SCIPgetResultantAnd": "p pp",
+    "SCIPgetRhsNonlinear": "d p",
+    "SCIPgetStage": "i p",
+    "SCIPgetStatus": "i p",
+    "SCIPgetSolVals": "r ppipp",
+    "SCIPgetValueExprValue": "d p",
+    "SCIPgetVarExprVar": "p p",
+    "SCIPgetVarsAnd": "p pp",
+    "SCIPinterruptLP": "r pb",
+    "SCIPisStopped": "b p",
+    "SCIPparamIsDefault": "b p",
+    "SCIPparamGetIntMax": "i p",
+    "SCIPparamGetIntMin": "i p",
+    "SCIPparamGetRealMax": "d p",
+    "SCIPparamGetRealMin": "d p",
+    "SCIPparamGetLongintMax": "l p",
+    "SCIPparamGetLongintMin": "l p",
+    "SCIPparamGetCharAllowedValues": "s p",
+    "SCIPparamGetType": "i p",
+    "SCIPreleaseCons": "r pp",
+    "SCIPreleaseRow": "r pp",
+    "SCIPretransformObj": "d pd",
+    "SCIPsetConshdlrCopy": "r pppp",
+    "SCIPstartSolvingTime": "r p",
+    "SCIPstopSolvingTime": "r p",
+    "SCIPtightenVarLb": "r ppdbpp",
+    "SCIPtightenVarUb": "r ppdbpp",
+    "SCIPtransformObj": "d pd",
+    "SCIPvarGetLbGlobal": "d p",
+    "SCIPvarGetLbLocal": "d p",
+    "SCIPvarGetStatus": "i p",
+    "SCIPvarGetTransVar": "p p",
+    "SCIPvarGetUbGlobal": "d p",
+    "SCIPvarGetUbLocal": "d p",
+    "SCIPvarIsIntegral": "b p",
+    "SCIPverbMessage": "v pips",
+}
+_TYPES: dict[str, Any] = {
+    "r": ctypes.c_int,
+    "p": ctypes.c_void_p,
+    "d": ctypes.c_double,
+    "i": ctypes.c_int,
+    "l": ctypes.c_longlong,
+    "b": ctypes.c_uint,
+    "s": ctypes.c_char_p,
+    "v": None,
+}
+
+
+def _check(code: int, function: Any, _: Any) -> int:
+    if code != _OKAY:
+        raise RuntimeError(f"{function.__name__} failed with SCIP's return code {code}")
+    return code
+
+
+def _open_library() -> ctypes.PyDLL:
+    # Unix finds a symbol through the extension's dependencies; Windows needs the DLL itself.
+    extension = Path(pyscipopt.scip.__file__)
+    for path in (extension, *extension.parent.parent.glob("[Pp]y[Ss][Cc][Ii][Pp][Oo]pt.libs/libscip*")):
+        opened = ctypes.PyDLL(str(path))
+        if hasattr(opened, "SCIPmajorVersion"):
+            return opened
+    raise InputError("scip-gtri cannot find the SCIP library behind PySCIPOpt; install PySCIPOpt from its wheel")
+
+
+@cache
+def library() -> Any:
+    """SCIP's functions, typed. Those that return a code raise on failure."""
+    opened = _open_library()
+    version = f"{opened.SCIPmajorVersion()}.{opened.SCIPminorVersion()}"
+    missing = [name for name in _SIGNATURES if not hasattr(opened, name)]
+    if opened.SCIPmajorVersion() != SUPPORTED_MAJOR or missing:
+        lacks = f", which lacks {missing[0]}" if missing else ""
+        raise InputError(
+            f"scip-gtri needs SCIP {SUPPORTED_MAJOR}, but PySCIPOpt is linked to SCIP {version}{lacks}; "
+            "pip install 'pyscipopt>=6.3,<7' brings a supported one"
+        )
+    for name, signature in _SIGNATURES.items():
+        function = getattr(opened, name)
+        function.restype, function.argtypes = _TYPES[signature[0]], [_TYPES[letter] for letter in signature[2:]]
+        if signature[0] == "r":
+            function.errcheck = _check
+    return opened
+
+
+def pointers_at(address: int | None, count: int) -> list[int]:
+    return (ctypes.c_size_t * count).from_address(address)[:] if address and count else []  # type: ignore[return-value]
+
+
+def doubles_at(address: int | None, count: int) -> list[float]:
+    return (ctypes.c_double * count).from_address(address)[:] if address and count else []  # type: ignore[return-value]
+
+
+def _pointer_array(pointers: Sequence[int] | Any) -> Any:
+    return np.ascontiguousarray(pointers, np.uintp).ctypes
+
+
+def _double_array(values: Sequence[float] | Any) -> Any:
+    return np.ascontiguousarray(values, float).ctypes
+
+
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.POINTER(ctypes.c_uint))
+def _copy_is_valid(scip: int, handler: int, valid: Any) -> int:
+    valid[0] = 1
+    return _OKAY
+
+
+class Scip:
+    """One model's SCIP instance."""
+
+    loading = 0
+    """Positive while a solve waits for code to load; only an exception interrupts that."""
+
+    def __init__(self, model: pyscipopt.Model) -> None:
+        self.lib = library()
+        prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+        self.pointer: int = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(model.to_ptr(False), b"scip")
+        self.infinity: float = model.infinity()
+
+    def say(self, message: str) -> None:
+        """Print a line in SCIP's log, unless that is hidden."""
+        self.lib.SCIPverbMessage(
+            self.pointer, 3, None, f"gtri: {message}\n".replace("%", "%%").encode(errors="replace")
+        )
+
+    def stopped(self) -> bool:
+        """Whether a running solve has met a limit or been interrupted."""
+        return self.lib.SCIPgetStage(self.pointer) > pyscipopt.SCIP_STAGE.PROBLEM and bool(
+            self.lib.SCIPisStopped(self.pointer)
+        )
+
+    def interrupt_lp(self) -> None:
+        self.lib.SCIPinterruptLP(self.pointer, True)
+
+    @contextmanager
+    def clock_paused(self) -> Iterator[None]:
+        """Loading and compiling code is not solving, and must not use up a time limit."""
+        running = (
+            self.lib.SCIPgetStage(self.pointer) > pyscipopt.SCIP_STAGE.PROBLEM
+            and self.lib.SCIPgetStatus(self.pointer) == 0
+        )
+        if running:
+            self.lib.SCIPstopSolvingTime(self.pointer)
+        Scip.loading += 1
+        try:
+            yield
+        finally:
+            Scip.loading -= 1
+            if running:
+                self.lib.SCIPstartSolvingTime(self.pointer)
+
+    def unbounded_as_inf(self, values: Any) -> Floats:
+        array = np.asarray(values, float)
+        return np.where(np.abs(array) >= self.infinity, np.copysign(np.inf, array), array)
+
+    # Parameters
+
+    def has_parameter(self, name: str) -> bool:
+        return self.lib.SCIPgetParam(self.pointer, name.encode(errors="replace")) is not None
+
+    def is_default(self, name: str) -> bool:
+        return self.has_parameter(name) and bool(
+            self.lib.SCIPparamIsDefault(self.lib.SCIPgetParam(self.pointer, name.encode()))
+        )
+
+    def allowed_values(self, name: str) -> tuple[float, float] | str | None:
+        """A numeric parameter's range, or the letters that a character parameter may be."""
+        parameter = self.lib.SCIPgetParam(self.pointer, name.encode())
+        kind = ("Bool", "Int", "Longint", "Real", "Char", "String")[self.lib.SCIPparamGetType(parameter)]
+        if kind == "Char":
+            return (self.lib.SCIPparamGetCharAllowedValues(parameter) or b"").decode() or None
+        if kind in ("Bool", "String"):
+            return None
+        return getattr(self.lib, f"SCIPparamGet{kind}Min")(parameter), getattr(self.lib, f"SCIPparamGet{kind}Max")(
+            parameter
+        )
+
+    def add_parameter(self, name: str, text: str, default: bool | float | str, least: float, most: float) -> None:
+        head = (self.pointer, name.encode(), text.encode(), None, False)
+        if isinstance(default, bool):
+            self.lib.SCIPaddBoolParam(*head, default, None, None)
+        elif isinstance(default, int):
+            self.lib.SCIPaddIntParam(*head, default, int(least), int(most), None, None)
+        elif isinstance(default, float):
+            self.lib.SCIPaddRealParam(*head, default, least, most, None, None)
+        else:
+            self.lib.SCIPaddStringParam(*head, default.encode(), None, None)
+
+    # Constraints
+
+    def original_constraints(self) -> list[int]:
+        return pointers_at(self.lib.SCIPgetOrigConss(self.pointer), self.lib.SCIPgetNOrigConss(self.pointer))
+
+    def active_constraints(self, kind: str) -> list[int]:
+        handler = self.lib.SCIPfindConshdlr(self.pointer, kind.encode())
+        if handler is None:
+            return []
+        return pointers_at(self.lib.SCIPconshdlrGetConss(handler), self.lib.SCIPconshdlrGetNActiveConss(handler))
+
+    def kind_of(self, constraint: int) -> str:
+        return str(self.lib.SCIPconshdlrGetName(self.lib.SCIPconsGetHdlr(constraint)).decode())
+
+    def handlers_without_constraints(self) -> list[str]:
+        """The handlers that act although they hold no constraint, such as a user's lazy rows."""
+        handlers = pointers_at(self.lib.SCIPgetConshdlrs(self.pointer), self.lib.SCIPgetNConshdlrs(self.pointer))
+        return [self.lib.SCIPconshdlrGetName(h).decode() for h in handlers if not self.lib.SCIPconshdlrNeedsCons(h)]
+
+    def declare_harmless(self, handler: str) -> None:
+        """Tell SCIP that copies of the problem lose nothing by lacking this handler."""
+        self.lib.SCIPsetConshdlrCopy(
+            self.pointer, self.lib.SCIPfindConshdlr(self.pointer, handler.encode()), _copy_is_valid, None
+        )
+
+    def linear_row(self, constraint: int) -> tuple[list[int], list[float], float, float]:
+        """Variables, coefficients and sides of a linear, knapsack, set-packing, logic-or or variable-bound row."""
+        lib, count, flag = self.lib, ctypes.c_int(), ctypes.byref(ctypes.c_uint())
+        lib.SCIPgetConsNVars(self.pointer, constraint, ctypes.byref(count), flag)
+        variables, values = (ctypes.c_size_t * count.value)(), (ctypes.c_double * count.value)()
+        lib.SCIPgetConsVars(self.pointer, constraint, variables, count, flag)
+        lib.SCIPgetConsVals(self.pointer, constraint, values, count, flag)
+        sides = lib.SCIPconsGetLhs(self.pointer, constraint, flag), lib.SCIPconsGetRhs(self.pointer, constraint, flag)
+        return list(variables), list(values), *sides
+
+    def nonlinear_row(self, constraint: int, solution: int) -> tuple[float, float, float]:
+        """The activity of a nonlinear row at a solution, and its sides."""
+        expression = self.lib.SCIPgetExprNonlinear(constraint)
+        self.lib.SCIPevalExpr(self.pointer, expression, solution, 0)
+        return (
+            self.lib.SCIPexprGetEvalValue(expression),
+            self.lib.SCIPgetLhsNonlinear(constraint),
+            self.lib.SCIPgetRhsNonlinear(constraint),
+        )
+
+    @contextmanager
+    def point(self, variables: Sequence[int], values: Floats) -> Iterator[int]:
+        """A solution of the original problem, for evaluating rows."""
+        solution = ctypes.c_void_p()
+        self.lib.SCIPcreateOrigSol(self.pointer, ctypes.byref(solution), None)
+        try:
+            self.lib.SCIPsetSolVals(
+                self.pointer, solution, len(values), _pointer_array(variables), _double_array(values)
+            )
+            yield solution.value or 0
+        finally:
+            self.lib.SCIPfreeSol(self.pointer, ctypes.byref(solution))
+
+    def name_of(self, constraint: int) -> str:
+        return str(self.lib.SCIPconsGetName(constraint).decode(errors="replace"))
+
+    def add_constraint(
+        self, name: str, linear: tuple[Any, Any], products: tuple[Any, Any, Any], lhs: float, rhs: float
+    ) -> None:
+        """Add a linear or quadratic row, given as arrays of variables and coefficients."""
+        constraint = ctypes.byref(handle := ctypes.c_void_p())
+        head = (
+            self.pointer,
+            constraint,
+            name.encode(),
+            len(linear[1]),
+            _pointer_array(linear[0]),
+            _double_array(linear[1]),
+        )
+        sides = max(lhs, -self.infinity), min(rhs, self.infinity)
+        if len(products[2]):
+            arrays = _pointer_array(products[0]), _pointer_array(products[1]), _double_array(products[2])
+            self.lib.SCIPcreateConsBasicQuadraticNonlinear(*head, len(products[2]), *arrays, *sides)
+        else:
+            self.lib.SCIPcreateConsBasicLinear(*head, *sides)
+        self.lib.SCIPaddCons(self.pointer, handle)
+        self.lib.SCIPreleaseCons(self.pointer, constraint)
+
+    # Variables of the transformed problem
+
+    def local_bounds(self, variables: list[int]) -> tuple[Floats, Floats]:
+        lower = [self.lib.SCIPcomputeVarLbLocal(self.pointer, variable) for variable in variables]
+        upper = [self.lib.SCIPcomputeVarUbLocal(self.pointer, variable) for variable in variables]
+        return self.unbounded_as_inf(lower), self.unbounded_as_inf(upper)
+
+    def global_bounds(self, variables: list[int]) -> tuple[Floats, Floats]:
+        lower, upper = map(self.lib.SCIPvarGetLbGlobal, variables), map(self.lib.SCIPvarGetUbGlobal, variables)
+        return self.unbounded_as_inf(list(lower)), self.unbounded_as_inf(list(upper))
+
+    def lp_values(self, variables: list[int]) -> Floats:
+        values = np.empty(len(variables))
+        self.lib.SCIPgetSolVals(self.pointer, None, len(variables), _pointer_array(variables), values.ctypes)
+        return values
+
+    def active_form(self, variable: int) -> tuple[int, float, float] | None:
+        """(y, a, b) with `variable = a y + b` for a variable y that presolve has kept, if there is one."""
+        active, scale, shift = ctypes.c_void_p(variable), ctypes.c_double(1.0), ctypes.c_double(0.0)
+        self.lib.SCIPgetProbvarSum(self.pointer, ctypes.byref(active), ctypes.byref(scale), ctypes.byref(shift))
+        if not active.value or scale.value == 0 or self.lib.SCIPvarGetStatus(active) not in _ACTIVE_STATUSES:
+            return None
+        return active.value, scale.value, shift.value
+
+    def tighten(self, variable: int, bound: float, upper: bool) -> bool:
+        """Tighten a local bound; return whether the node stays feasible."""
+        if self.active_form(variable) is None:
+            return True
+        infeasible = ctypes.c_uint()
+        change = self.lib.SCIPtightenVarUb if upper else self.lib.SCIPtightenVarLb
+        change(self.pointer, variable, bound, True, ctypes.byref(infeasible), None)
+        return not infeasible.value
+
+    def branch(self, variable: int, point: float) -> bool:
+        """Split a variable's range; return whether SCIP can do so at that point."""
+        if (form := self.active_form(variable)) is None:
+            return False
+        active, point = form[0], (point - form[2]) / form[1]
+        lower, upper = self.lib.SCIPvarGetLbLocal(active), self.lib.SCIPvarGetUbLocal(active)
+        if self.lib.SCIPvarIsIntegral(active):
+            point = np.floor(point) + 0.5
+        margin = 1e-8 * max(1.0, abs(point))
+        if not lower + margin < point < upper - margin:
+            return False
+        self.lib.SCIPbranchVarVal(self.pointer, active, point, None, None, None)
+        return True
+
+    def branch_to_ends(self, variable: int) -> None:
+        """Make one child for each bound of an active variable, with the variable fixed there."""
+        lower, upper = self.lib.SCIPvarGetLbLocal(variable), self.lib.SCIPvarGetUbLocal(variable)
+        for change, value in ((self.lib.SCIPchgVarUbNode, lower), (self.lib.SCIPchgVarLbNode, upper)):
+            child = ctypes.c_void_p()
+            self.lib.SCIPcreateChild(
+                self.pointer, ctypes.byref(child), 0.0, self.lib.SCIPcalcChildEstimate(self.pointer, variable, value)
+            )
+            change(self.pointer, child, variable, value)
+
+    def add_cut(
+        self,
+        separator: str,
+        variables: Sequence[int],
+        values: Sequence[float],
+        lhs: float,
+        local: bool,
+        force: bool,
+        pool: bool,
+    ) -> bool:
+        """Add the cut `values @ variables >= lhs`; return whether the node stays feasible."""
+        lib, row, infeasible = self.lib, ctypes.c_void_p(), ctypes.c_uint()
+        origin = lib.SCIPfindSepa(self.pointer, separator.encode())
+        lib.SCIPcreateEmptyRowSepa(
+            self.pointer, ctypes.byref(row), origin, b"gtri", lhs, self.infinity, local, False, True
+        )
+        count = len(values)
+        lib.SCIPaddVarsToRow(
+            self.pointer, row, count, (ctypes.c_size_t * count)(*variables), (ctypes.c_double * count)(*values)
+        )
+        lib.SCIPaddRow(self.pointer, row, force, ctypes.byref(infeasible))
+        if pool and not local:
+            lib.SCIPaddPoolCut(self.pointer, row)
+        lib.SCIPreleaseRow(self.pointer, ctypes.byref(row))
+        return not infeasible.value
