@@ -1,0 +1,3 @@
+from scip_gtri.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Benchmark runs, their statistics and the report."""

@@ -1,0 +1,87 @@
+"""One run, in a process of its own: `python -m scip_gtri.bench.child JOB.json RESULT.json`."""
+
+import contextlib
+import json
+import os
+import platform
+import sys
+import threading
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyscipopt
+
+import scip_gtri
+from scip_gtri.bench.records import FAILED, Limits, Method
+from scip_gtri.result import finite
+from scip_gtri.solving import model_of, status_of
+
+
+def _run_gtri(model: pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:
+    result = scip_gtri.solve(
+        model, settings=method.parameters, gap=limits.gap, time_limit=limits.time_limit, seed=limits.seed
+    )
+    names = ("status", "objective", "bound", "root_bound", "nodes", "time")
+    return {name: getattr(result, name) for name in names} | {"chosen_method": result.method}
+
+
+def _run_scip(model: pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:
+    """Default settings and no plugin of ours; only the file's reader is."""
+    model.setParams(
+        {"limits/gap": limits.gap, "limits/time": limits.time_limit, "randomization/randomseedshift": limits.seed}
+    )
+    model.optimizeNogil()
+    bound = finite(model.getDualbound())
+    return {
+        "status": status_of(model),
+        "objective": finite(model.getObjVal()) if model.getNSols() else None,
+        "bound": bound,
+        "root_bound": finite(model.getDualboundRoot()) if model.getNNodes() > 1 else bound,
+        "nodes": model.getNTotalNodes(),
+        "time": model.getSolvingTime(),
+    }
+
+
+def _run_gurobi(model: pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:
+    from scip_gtri.bench.gurobi import solve
+
+    return solve(model, limits)
+
+
+def _peak_memory_mb() -> float | None:
+    # Unlike getrusage, this does not start from the parent's figure.
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return None
+
+
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # returns when the worker that holds the pipe is gone
+    os._exit(1)
+
+
+def main(job_file: str, result_file: str) -> None:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    job = json.loads(Path(job_file).read_text("utf-8"))
+    method, limits = Method(**job["method"]), Limits(**job["limits"])
+    try:
+        model = model_of(job["file"])
+        run = {"gtri": _run_gtri, "scip": _run_scip, "gurobi": _run_gurobi}[method.solver]
+        fields = {"sense": model.getObjectiveSense(), **run(model, method, limits)}
+    except Exception as error:
+        fields = {"status": FAILED, "error": str(error) if isinstance(error, scip_gtri.InputError) else repr(error)}
+    probe = pyscipopt.Model(createscip=False)
+    fields["peak_memory_mb"] = _peak_memory_mb()
+    fields["versions"] = {
+        "scip-gtri": scip_gtri.__version__,
+        "scip": f"{probe.getMajorVersion()}.{probe.getMinorVersion()}.{probe.getTechVersion()}",
+        "pyscipopt": pyscipopt.__version__,
+        "python": platform.python_version(),
+    } | ({"gurobi": version("gurobipy")} if "gurobipy" in sys.modules else {})
+    Path(result_file).write_text(json.dumps(fields), "utf-8")
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

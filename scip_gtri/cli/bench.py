@@ -1,0 +1,156 @@
+"""`scip-gtri bench` and `scip-gtri report`."""
+
+import sys
+import textwrap
+from pathlib import Path
+
+import click
+
+from scip_gtri.bench.records import Limits, Row, Store
+from scip_gtri.cli.common import NEGATIVE_VERDICT, PATH, SEED, NonNegative
+from scip_gtri.errors import InputError
+from scip_gtri.extras import require_extra
+from scip_gtri.formats.reader import split_name
+from scip_gtri.formats.text import printable, read_bytes
+from scip_gtri.scip.parameters import DEFAULT_GAP
+
+
+def _report(store: Store) -> int:
+    from scip_gtri.bench.report import write_report
+    from scip_gtri.bench.statistics import HEADINGS, LEGEND
+
+    findings = write_report(store)
+    for instance, conflicts in findings.contradictions.items():
+        for conflict in conflicts:
+            click.secho(printable(f"CONTRADICTION on {instance}: {conflict}"), fg="red", bold=True)
+    lines = [list(HEADINGS), *([printable(cell) for cell in summary.cells()] for summary in findings.summaries)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for name, *cells in lines:
+        click.echo("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    click.echo(f"\n{textwrap.fill(LEGEND, 100)}\n")
+    if findings.incomplete:
+        click.echo(f"{findings.incomplete} instances have not been run by every method and are left out above.")
+    for row in findings.failures[:10]:
+        click.echo(printable(f"failed: {row.instance}, {row.method}: {row.error}"))
+    click.echo(printable(f"Wrote results.csv, report.html and the plots to {store.folder}"))
+    return NEGATIVE_VERDICT if findings.contradictions else 0
+
+
+@click.command()
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
+@click.option(
+    "--methods",
+    default="auto,scip",
+    show_default=True,
+    help="Our methods, presets, settings files, scip or gurobi, with commas between.",
+)
+@click.option(
+    "--time-limit",
+    type=NonNegative(),
+    default=60.0,
+    show_default=True,
+    metavar="S",
+    help="Seconds of solving for each run.",
+)
+@click.option(
+    "--out", type=PATH, required=True, metavar="DIR", help="Where results go. The same command resumes there."
+)
+@click.option(
+    "--solu", type=PATH, metavar="FILE", help="Reference values.  [default: the .solu files beside the instances]"
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Runs at a time on this machine.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster instead of this machine.")
+@click.option("--gap", type=NonNegative(), default=DEFAULT_GAP, show_default=True, metavar="G")
+@click.option("--seed", type=SEED, default=0, show_default=True, metavar="N")
+@click.option(
+    "--memory-limit",
+    type=click.IntRange(min=1),
+    default=8192,
+    show_default=True,
+    metavar="MB",
+    help="A run that needs more is killed.",
+)
+@click.option(
+    "--grace",
+    type=NonNegative(),
+    default=90.0,
+    show_default=True,
+    metavar="S",
+    help="A run is killed this long after the time limit.",
+)
+def bench(
+    paths: tuple[Path, ...],
+    methods: str,
+    time_limit: float,
+    out: Path,
+    solu: Path | None,
+    jobs: int,
+    scheduler: str | None,
+    gap: float,
+    seed: int,
+    memory_limit: int,
+    grace: float,
+) -> int:
+    """Run each method on each model file or folder of them, and compare. Exits with 3 on a contradiction."""
+    require_extra("bench", "scip-gtri bench", "distributed", "matplotlib", "jinja2")
+    from scip_gtri.bench.cluster import connect, run_jobs
+    from scip_gtri.bench.job import Job
+    from scip_gtri.bench.planning import find_instances, plan
+
+    if not max(time_limit, gap) < 1e20:
+        raise InputError("a benchmark's --time-limit and --gap must be finite")
+    instances = find_instances(paths)
+    wanted = plan(
+        instances,
+        [word.strip() for word in methods.split(",") if word.strip()],
+        Limits(time_limit, gap, memory_limit, seed),
+        solu,
+    )
+    pairs, store = [(instance, method) for instance in instances for method in wanted.methods], Store(out)
+    with store.opened(wanted) as run:
+        done = {(row.instance, row.method) for row in store.rows()}
+        missing = [pair for pair in pairs if pair not in done]
+        click.echo(f"{len(pairs)} runs, {len(pairs) - len(missing)} of them already done", err=True)
+        if missing:
+            queue = (
+                Job(
+                    name,
+                    split_name(instances[name])[1],
+                    read_bytes(instances[name]),
+                    run.methods[method],
+                    run.limits,
+                    grace,
+                )
+                for name, method in missing
+            )
+            with (
+                connect(scheduler, jobs) as client,
+                click.progressbar(length=len(missing), show_pos=True, file=sys.stderr, label="running") as bar,
+            ):
+
+                def finished(row: Row) -> None:
+                    store.append(row)
+                    bar.update(1)
+                    if not sys.stderr.isatty():  # a log file gets lines instead of a bar
+                        click.echo(
+                            printable(f"[{bar.pos}/{len(missing)}] {row.instance}, {row.method}: {row.status}"),
+                            err=True,
+                        )
+
+                run_jobs(client, queue, finished)
+        return _report(store)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+def report(folder: Path) -> int:
+    """Rebuild the table, results.csv, report.html and the plots of the benchmark in DIR."""
+    require_extra("bench", "scip-gtri report", "matplotlib", "jinja2")
+    return _report(Store(folder))

@@ -1,0 +1,42 @@
+"""`scip-gtri check`."""
+
+import math
+from pathlib import Path
+
+import click
+
+from scip_gtri.cli.common import NEGATIVE_VERDICT, PATH, json_option, number, print_json
+from scip_gtri.errors import InputError
+from scip_gtri.formats.reader import read
+from scip_gtri.formats.solution import read_solution
+from scip_gtri.result import finite
+from scip_gtri.scip.capture import redirected
+from scip_gtri.verification import point_of, verify
+
+
+@click.command()
+@click.argument("model_file", metavar="MODEL", type=PATH)
+@click.argument("solution", type=PATH)
+@json_option
+def check(model_file: Path, solution: Path, as_json: bool) -> int:
+    """Check SOLUTION against MODEL and name the worst violation. Exits with 3 if it is infeasible."""
+    model, values = read(model_file), read_solution(solution)
+    with redirected(1, 2):
+        try:
+            verdict = verify(model, point_of(model, values))
+        except InputError as error:
+            raise InputError(f"{solution}: {error}") from None
+    if as_json:
+        print_json(
+            {
+                "feasible": verdict.feasible,
+                "objective": finite(verdict.objective),
+                "violation": finite(verdict.violation),
+                "worst": verdict.worst or None,
+            }
+        )
+    else:
+        click.echo(f"{'feasible' if verdict.feasible else 'infeasible'}, objective {number(verdict.objective, 12)}")
+        amount = "" if math.isnan(verdict.violation) else f", by {number(verdict.violation, 6)}"
+        click.echo(f"worst violation: {verdict.worst}{amount}" if verdict.worst else "worst violation: none")
+    return 0 if verdict.feasible else NEGATIVE_VERDICT

@@ -1,0 +1,83 @@
+"""What people see of a solve."""
+
+import os
+from pathlib import Path
+
+import pyscipopt
+
+from scip_gtri.cli.common import number, percent
+from scip_gtri.formats.text import printable
+from scip_gtri.result import Progress, Result, Status
+
+_SHOWN_VALUES = 12
+
+
+class Display:
+    """Writes to its own copy of a descriptor, so it goes on while SCIP's output is diverted."""
+
+    def __init__(self, descriptor: int | None) -> None:
+        self._descriptor = None if descriptor is None else os.dup(descriptor)
+        self._last: Progress | None = None
+        self.history: list[Progress] = []
+
+    def echo(self, line: str) -> None:
+        if self._descriptor is not None:
+            try:
+                os.write(self._descriptor, f"{line}\n".encode(errors="backslashreplace"))
+            except BrokenPipeError:  # a reader that has left must not cost the solution
+                self._descriptor = None
+
+    def problem(self, path: Path, model: pyscipopt.Model) -> None:
+        hidden = getattr(model, "helper_names", ())
+        variables = [variable for variable in model.getVars() if variable.name not in hidden]
+        integers = sum(variable.vtype() in ("BINARY", "INTEGER") for variable in variables)
+        kinds = [constraint.getConshdlrName() for constraint in model.getConss()]
+        tied = any(name.startswith(("quadobjvar", "qmatrixvar", "nonlinobjvar", "nlobjvar")) for name in hidden)
+        self.echo(
+            f"{printable(path.name)}: {model.getObjectiveSense()} a {'nonlinear' if tied else 'linear'} objective; "
+            f"{len(variables)} variables ({integers} integer), {len(kinds) - tied} constraints ({kinds.count('nonlinear') - tied} nonlinear)"
+        )
+
+    def progress(self, state: Progress) -> None:
+        """Print a row for a new incumbent, for the first bound, and otherwise at growing intervals."""
+        last = self._last
+        if not self.history or (state.bound, state.incumbent) != (self.history[-1].bound, self.history[-1].incumbent):
+            self.history.append(state)
+        if (
+            last is None
+            or state.incumbent != last.incumbent
+            or (last.bound is None) != (state.bound is None)
+            or state.time >= 1.1 * last.time + 0.5
+        ):
+            self._row(state)
+
+    def _row(self, state: Progress) -> None:
+        if self._last is None:
+            self.echo(f"\n{'time':>9} {'nodes':>9} {'open':>8} {'bound':>16} {'incumbent':>16} {'gap':>10}")
+        self._last = state
+        self.echo(
+            f"{state.time:8.2f}s {state.nodes:9} {state.open:8} {number(state.bound):>16} {number(state.incumbent):>16} {percent(state.gap):>10}"
+        )
+
+    def last_row(self, result: Result, model: pyscipopt.Model | None) -> None:
+        solving = model is not None and model.getStage() == pyscipopt.SCIP_STAGE.SOLVING
+        still_open = model.getNNodesLeft() if model is not None and solving and result.status != Status.OPTIMAL else 0
+        self._row(Progress(result.time, result.nodes, still_open, result.bound, result.objective, result.gap))
+        self.echo("")
+
+
+def summary_lines(result: Result) -> list[str]:
+    lines = [
+        f"status     {result.status}",
+        f"objective  {number(result.objective, 12)}",
+        f"bound      {number(result.bound, 12)} (root {number(result.root_bound)})",
+        f"gap        {percent(result.gap)}",
+        f"nodes      {result.nodes}",
+        f"time       {result.time:.2f} s",
+        f"method     {result.method}" + (f" ({result.backend})" if result.backend else ""),
+    ]
+    if result.solution is not None and len(result.solution) <= _SHOWN_VALUES:
+        lines.append(
+            "solution   " + ", ".join(f"{printable(name)} = {number(value)}" for name, value in result.solution.items())
+        )
+    return lines

@@ -1,0 +1,91 @@
+"""`scip-gtri bound` and `scip-gtri reformulate`."""
+
+import math
+from pathlib import Path
+
+import click
+
+from scip_gtri import root
+from scip_gtri.cli.common import (
+    PATH,
+    backend_option,
+    gather_settings,
+    json_option,
+    number,
+    print_json,
+    settings_options,
+    show_log,
+)
+from scip_gtri.formats.output import check_writable
+from scip_gtri.result import finite
+
+
+def _log_to_stderr() -> None:
+    show_log(lambda line: click.echo(line, err=True))
+
+
+def _share_closed(bound: float, weakest: float, best: float | None) -> float | None:
+    if best is None or not math.isfinite(bound - weakest) or abs(best - weakest) <= 1e-6 * max(1.0, abs(best)):
+        return None
+    return (bound - weakest) / (best - weakest) + 0.0
+
+
+def _shown(bound: float) -> str:
+    return number(bound) if math.isfinite(bound) else "infeasible"
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("--relaxation", type=click.Choice(root.RELAXATIONS), help="Which bound.  [default: all five]")
+@backend_option
+@settings_options
+@json_option
+def bound(
+    file: Path,
+    relaxation: str | None,
+    backend: str | None,
+    settings: str | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Print a certified root bound of the model in FILE."""
+    _log_to_stderr()
+    relaxations = root.Root(file, backend, gather_settings(settings, assignments))
+    bounds = {name: relaxations.bound(name) for name in ([relaxation] if relaxation else root.RELAXATIONS)}
+    name, value = list(bounds.items())[-1]
+    answer = {"relaxation": name, "bound": finite(value), "infeasible": math.isinf(value)}
+    if relaxation:
+        print_json(answer) if as_json else click.echo(f"{name} bound: {_shown(value)}")
+        return
+    best = relaxations.local_optimum()
+    shares = {name: _share_closed(value, bounds["mccormick"], best) for name, value in bounds.items()}
+    if as_json:
+        print_json(
+            answer
+            | {
+                "bounds": {name: finite(value) for name, value in bounds.items()},
+                "incumbent": best,
+                "gap_closed": shares,
+            }
+        )
+        return
+    click.echo(f"{'relaxation':<14} {'bound':>16} {'gap closed':>11}")
+    for name, share in shares.items():
+        click.echo(f"{name:<14} {_shown(bounds[name]):>16} {'-' if share is None else f'{100 * share:.1f}%':>11}")
+    click.echo(f"The gap runs from the McCormick bound to the best solution of a short local search: {number(best)}.")
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("-o", "--output", type=PATH, required=True, metavar="OUT.lp", help="Where to write the QP.")
+@backend_option
+@settings_options
+def reformulate(
+    file: Path, output: Path, backend: str | None, settings: str | None, assignments: tuple[str, ...]
+) -> None:
+    """Write the paper's convex QP (P*) for the model in FILE. Its optimum is the Shor+RLT+Triangle bound."""
+    check_writable(output, file)
+    _log_to_stderr()
+    reformulation = root.reformulate(file, backend=backend, settings=gather_settings(settings, assignments))
+    reformulation.write(output)
+    click.echo(f"Wrote (P*). Its optimum is the SDP's, which is certified at {number(reformulation.bound)}.")

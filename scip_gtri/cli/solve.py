@@ -1,0 +1,103 @@
+"""`scip-gtri solve`."""
+
+import dataclasses
+import gc
+from pathlib import Path
+from typing import Any
+
+import click
+import pyscipopt
+
+from scip_gtri import solving
+from scip_gtri.cli.common import (
+    PATH,
+    SEED,
+    NonNegative,
+    backend_option,
+    gather_settings,
+    json_option,
+    print_json,
+    settings_options,
+    show_log,
+)
+from scip_gtri.cli.display import Display, summary_lines
+from scip_gtri.cli.signals import Interrupts
+from scip_gtri.extras import require_extra
+from scip_gtri.formats.output import check_writable
+from scip_gtri.formats.solution import write_solution
+from scip_gtri.formats.text import warn
+from scip_gtri.plugins.session import Session
+from scip_gtri.result import Result, Status
+from scip_gtri.scip.capture import redirected
+from scip_gtri.scip.parameters import METHODS
+from scip_gtri.verification import point_of
+
+
+def _save(path: Path, model: pyscipopt.Model | None, result: Result) -> None:
+    if model is None or result.solution is None or result.objective is None:
+        warn(f"there is no solution, so {path} was not written")
+        return
+    # SCIP needs the readers' helper variables too.
+    names, values = (variable.name for variable in model.getVars()), point_of(model, result.solution).tolist()
+    write_solution(path, result.status, result.objective, dict(zip(names, values, strict=True)))
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("--time-limit", type=NonNegative(), metavar="S", help="Seconds of solving.")
+@click.option("--node-limit", type=click.IntRange(0, 2**62), metavar="N", help="Nodes of the tree.")
+@click.option("--gap", type=NonNegative(), metavar="G", help="Relative gap that counts as optimal.  [default: 1e-4]")
+@click.option("--method", type=click.Choice(METHODS), help="How to solve.  [default: auto]")
+@backend_option
+@settings_options
+@click.option("--start", type=PATH, metavar="FILE.sol", help="A first solution.")
+@click.option("--solution", type=PATH, metavar="OUT.sol", help="Write the best solution here.")
+@click.option("--plot", type=PATH, metavar="FILE", help="Draw bound and incumbent against time (.png, .svg or .pdf).")
+@click.option("--seed", type=SEED, metavar="N", help="The same seed gives the same tree.  [default: 0]")
+@json_option
+@click.option("--quiet", is_flag=True, help="Print no log and no table, only the summary.")
+def solve(
+    file: Path,
+    settings: str | None,
+    assignments: tuple[str, ...],
+    solution: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Solve the model in FILE (LP, MPS, PIP, CIP, NL, OSiL, QPLIB or BoxQP; gzipped or not)."""
+    parameters = {"misc/catchctrlc": False} | gather_settings(settings, assignments)
+    for output in filter(None, (solution, plot)):
+        check_writable(output, file)
+    if plot is not None:
+        require_extra("bench", "--plot", "matplotlib")
+        from scip_gtri.bench import plots
+
+        plots.format_of(plot)
+    display = Display(None if quiet else 2 if as_json else 1)
+    show_log(display.echo)
+    model = None
+    with Interrupts() as interrupts:
+        try:
+            with redirected(1, 2):
+                model = solving.model_of(file)
+                display.problem(file, model)
+                interrupts.stop = Session.of(model).interrupt
+                listening = plot is not None or not (quiet or as_json)
+                result = solving.solve(
+                    model, settings=parameters, progress=display.progress if listening else None, **options
+                )
+        except KeyboardInterrupt:
+            result = Result(Status.INTERRUPTED, None, None, None, None, 0, 0.0, options["method"] or "auto", None, None)
+        interrupts.stop = lambda: None
+        if as_json:
+            print_json(dataclasses.asdict(result))
+        else:
+            display.last_row(result, model)
+            click.echo("\n".join(summary_lines(result)))
+        if solution is not None:
+            _save(solution, model, result)
+        if plot is not None:
+            plots.save(plots.convergence(file.name, display.history, result), plot)
+    gc.freeze()  # the process ends here; taking a large model apart first would only delay that

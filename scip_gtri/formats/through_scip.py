@@ -1,0 +1,47 @@
+"""The formats that SCIP reads itself, with its complaints turned into errors."""
+
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+from scip_gtri.errors import InputError
+from scip_gtri.formats.text import printable, warn
+from scip_gtri.model import Model
+from scip_gtri.scip.capture import captured_lines
+
+_HELPERS = re.compile(r"qmatrixvar|nonlinobjvar|nlobjvar|objconstant|objconstvar|indslack_.*")
+_NOISE = re.compile(r"Error <-?\d+> in function call|^original problem has|^\s*\^?\s*$")
+_LOSS = re.compile(r"ignor|unknown|skip", re.IGNORECASE)
+
+
+def read_through_scip(content: bytes, extension: str, source: Path) -> Model:
+    model = Model()
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"model.{extension}")
+        copy.write_bytes(content)
+        for names in ("col", "row") if extension == "nl" else ():  # AMPL keeps names in files of their own
+            if (beside := source.with_name(f"{source.name.rpartition('.nl')[0]}.{names}")).is_file():
+                shutil.copyfile(beside, copy.with_suffix(f".{names}"))
+        failure = None
+        with captured_lines() as lines:
+            try:
+                model.readProblem(str(copy))
+            except Exception as error:  # PySCIPOpt raises OSError, ValueError and bare Exception
+                failure = error
+    complaints = [
+        re.sub(r"^\[\S+:\d+\] ERROR: ", "", line.replace(str(copy), source.name)).strip()
+        for line in lines
+        if not _NOISE.search(line)
+    ]
+    losses = [line for line in complaints if _LOSS.search(line) and "objective function" not in line]
+    if failure or losses:
+        detail = "; ".join((complaints if failure else losses)[:2]) or str(failure)
+        raise InputError(f"not a valid {extension.upper()} file: {printable(detail[:300])}")
+    for line in complaints[:5]:
+        warn(printable(line[:300]))
+    if model.getNVars() == 0:
+        raise InputError("it holds no model: there are no variables")
+    names = (variable.name for variable in model.getVars())
+    model.helper_names = {name for name in names if _HELPERS.fullmatch(name) and name.encode() not in content}
+    return model
