@@ -175,7 +175,7 @@ def reformulate(
     written = portable_names(names + products)
     bound = view.sense * float(solution.bound)
     comments = [f"The convex relaxation (P*), written by scip-gtri. Y_a_b stands for a * b. Certified bound: {bound!r}"]
-    comments += [f"{new} is {ascii(old)}" for new, old in zip(written, names, strict=False) if new != old]
+    comments += [f"{new} is {old!a}" for new, old in zip(written, names, strict=False) if new != old]
     return Reformulation(
         tuple(names[i] for i in frame.block),
         convexification.matrix,

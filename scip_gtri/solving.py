@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyscipopt
@@ -15,6 +16,7 @@ from scip_gtri.formats.text import warn
 from scip_gtri.installation import Installation, install
 from scip_gtri.plugins.session import Session
 from scip_gtri.result import Progress, Result, Status, finite, relative_gap
+from scip_gtri.scip.parameters import ABSOLUTE_GAP
 from scip_gtri.scip.settings import Settings
 from scip_gtri.verification import as_solution, point_of, verify
 
@@ -84,13 +86,35 @@ def solve(
         _add_start(model, start if isinstance(start, Mapping) else read_solution(start))
     session = Session.of(model)
     try:
-        session.optimize(lambda: pyscipopt.Model.optimizeNogil(model))
+        lost_time = _optimize(session, plugins)
     except KeyboardInterrupt:
         return replace(_result(session, plugins), status=Status.INTERRUPTED)
     finally:
         plugins._strategy.refuses, plugins._reporter.listener = False, None
     result = _result(session, plugins)
+    result = replace(result, time=result.time + lost_time)
     return _settle_unboundedness(model, result) if result.status == Status.INFEASIBLE_OR_UNBOUNDED else result
+
+
+def _optimize(session: Session, plugins: Installation) -> float:
+    """Solve, and start again as plain SCIP if its LP solver gives up on our tree. Returns the time so lost."""
+    model = session.model
+    run = partial(pyscipopt.Model.optimizeNogil, model)
+    try:
+        session.optimize(run)
+        return 0.0
+    except Exception as error:
+        if "error in LP solver" not in str(error) or plugins.method == "scip":
+            raise
+    lost, options = model.getSolvingTime(), {name: model.getParam(name) for name in ("gtri/method", "limits/time")}
+    session.say("SCIP's LP solver failed, so plain SCIP takes over with the solutions found so far.")
+    model.freeTransform()
+    model.setParams({"gtri/method": "scip", "limits/time": max(options["limits/time"] - lost, 0.0)})
+    try:
+        session.optimize(run)
+    finally:
+        model.setParams(options)
+    return float(lost)
 
 
 def _add_start(model: pyscipopt.Model, values: Mapping[str, float]) -> None:
@@ -138,12 +162,15 @@ def _result(session: Session, plugins: Installation) -> Result:
     sense = -1.0 if model.getObjectiveSense() == "maximize" else 1.0
     if objective is not None and bound is not None:
         bound = sense * min(sense * bound, sense * objective)
+    gap = relative_gap(objective, bound)
     if status == Status.OPTIMAL:
         allowed = max(model.getParam("limits/gap"), 1e-6) * abs(objective or 0.0) + max(
-            model.getParam("limits/absgap"), 1e-6
+            model.getParam("limits/absgap"), ABSOLUTE_GAP
         )
         if objective is None or bound is None or abs(objective - bound) > allowed:
             status = Status.INACCURATE
+        elif abs(objective - bound) <= ABSOLUTE_GAP and (gap is None or gap > model.getParam("limits/gap")):
+            gap = 0.0
     first_root = plugins._strategy.root_bound
     root_bound = finite(model.getDualboundRoot() if first_root is None else first_root) if has_tree else None
     if bound is not None and (root_bound is not None or model.getNTotalNodes() <= 1):
@@ -153,7 +180,7 @@ def _result(session: Session, plugins: Installation) -> Result:
         objective=objective,
         bound=bound,
         root_bound=root_bound,
-        gap=relative_gap(objective, bound),
+        gap=gap,
         nodes=model.getNTotalNodes(),
         time=model.getSolvingTime(),
         method=plugins.method,

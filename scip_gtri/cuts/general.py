@@ -13,8 +13,9 @@ import numpy as np
 from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.cuts.graph import Cycle, ProductGraph
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.tune import T
 
+_MAX_OVERLAP = 2
+"""Triangles of one round that may share a product."""
 _MIN_WIDTH = 1e-5
 """Relative to a variable's size; below it, rounding swamps the scaled products."""
 _MAX_SPREAD = 1e8
@@ -107,8 +108,8 @@ def separate(
     radius = np.maximum(upper - center, center - lower)
     i, j = graph.edges.T
     m = (products - center[i] * x[j] - center[j] * x[i] + center[i] * center[j]) / (radius[i] * radius[j])
-    cycles = graph.violated_triangles((x - center) / radius, m, offsets, tolerance, limit, T.overlap or 2)
-    if sources is not None and len(cycles) < limit * (T.scarce or 0.25):
+    cycles = graph.violated_triangles((x - center) / radius, m, offsets, tolerance, limit, _MAX_OVERLAP)
+    if sources is not None and len(cycles) < limit / 4:
         cycles += graph.violated_cycles(m, sources[good[sources]], tolerance, limit - len(cycles))
     centers, radii = center.tolist(), radius.tolist()
     cuts = (

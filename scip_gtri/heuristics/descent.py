@@ -10,10 +10,11 @@ import numpy as np
 from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.tune import T
 
 _UPDATES = 12
 _SWEEPS = 8
+_PENALTY = 2.0
+"""The first penalty, with the objective and each row measured by how much it varies over the box."""
 
 
 class _Columns(NamedTuple):
@@ -121,13 +122,12 @@ def _descend(
     rhs: Floats,
     scale: Floats,
     multipliers: Floats,
-    stiff: float,
 ) -> tuple[float, float, float]:
     slope, values = _place(columns, x, len(lhs))
     function, square = columns.function, columns.square
     penalty = np.empty(len(lhs))
     for row in range(len(lhs)):
-        penalty[row] = stiff * scale[0] / scale[row] ** 2
+        penalty[row] = _PENALTY * scale[0] / scale[row] ** 2
     work, estimate, violation = float(len(columns.product)), 0.0, 0.0
     for _ in range(_UPDATES):
         for _ in range(_SWEEPS):
@@ -205,6 +205,5 @@ class Descent:
             problem.rhs,
             self.scale,
             multipliers.copy(),
-            T.stiff or 2.0,
         )
         return Outcome(problem.box.clip(x), estimate + problem.offset, violation, work + 20)

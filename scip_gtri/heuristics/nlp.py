@@ -1,5 +1,6 @@
 """A local optimum of a QCQP with its integers fixed: by Ipopt, or by SciPy where that is missing."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -119,6 +120,8 @@ def _cyipopt() -> Any:
         import cyipopt
     except (ImportError, OSError):
         return None
+    logger = logging.getLogger("cyipopt")
+    logger.setLevel(logger.level or logging.WARNING)  # at INFO it reports every callback
     return cyipopt
 
 

@@ -9,7 +9,6 @@ from scip_gtri.arrays import Floats, Mask
 from scip_gtri.heuristics.descent import Descent, Outcome
 from scip_gtri.heuristics.nlp import local_optimum
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
-from scip_gtri.tune import T
 
 _FEASIBLE = 1e-6
 _NEARLY_FEASIBLE = 2e-2

@@ -6,6 +6,7 @@ import numpy as np
 from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT, Branchrule, Conshdlr
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
+from scip_gtri.plugins.suitability import obstacle
 from scip_gtri.problem.structure import optimal_at_an_end
 
 
@@ -29,10 +30,11 @@ class SdpBranchrule(Plugin, Branchrule):
         self.statistics = Statistics()
         self._at_an_end: np.ndarray | None = None
 
+    @guarded()
     def branchinitsol(self) -> None:
-        if self.model.getParam("lp/solvefreq") >= 0 and self.session.uses_relaxation:
+        if self.session.uses_relaxation and not self.session.owns_tree and not obstacle(self.session):
             # Otherwise SCIP's nonlinear handler branches by itself and never asks a rule.
-            self.prefer("constraints/nonlinear/branching/external", True)
+            self.session.borrow("constraints/nonlinear/branching/external", True)
 
     def branchexitsol(self) -> None:
         self.session.end_run()

@@ -11,7 +11,6 @@ from pyscipopt import SCIP_HEURTIMING, SCIP_LPSOLSTAT, SCIP_RESULT, Heur
 from scip_gtri.arrays import Floats
 from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
 from scip_gtri.problem.intervals import fill_missing_bounds
-from scip_gtri.tune import T
 
 if TYPE_CHECKING:
     from scip_gtri.heuristics.search import LocalSearch
@@ -114,8 +113,6 @@ class IpoptHeur(Plugin, Heur):
         before = search.work
         point = search.improve(starts, multipliers, session.cutoff())
         found = point is not None and session.view.offer(point, self)
-        if T.verbose:
-            print("   heur", found, session.cutoff(), search.polished, search._rows.sum(), search.work - before)
         if self.model.getDepth() == 0:
             self._root_work += search.work - before
         self.statistics.iterations = search.polished

@@ -11,8 +11,7 @@ from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
 from scip_gtri.plugins.session import Session
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.structure import count_triangles, has_cycle
-from scip_gtri.scip.expressions import Expressions
-from scip_gtri.tune import T
+from scip_gtri.scip.products import find_products
 
 if TYPE_CHECKING:
     from scip_gtri.cuts.graph import ProductGraph
@@ -26,7 +25,7 @@ class _Products:
     def __init__(self, session: Session, cycles: bool) -> None:
         place: dict[int, int] = {}
         found = {}
-        for product in Expressions(session.scip).products():
+        for product in find_products(session.scip):
             i, j = place.setdefault(product.first, len(place)), place.setdefault(product.second, len(place))
             if i != j:
                 found[max(i, j), min(i, j)] = product
@@ -111,7 +110,10 @@ class GeneralTriangleSepa(Plugin, Sepa):
             ]
             self.statistics.cuts += 1
             local = not narrowed.isdisjoint(graph.edges[cut.edges].flat)
-            if not scip.add_cut(self.name, variables, values, cut.lhs, local, not T.noforce, bool(T.pool)):
+            if not scip.add_cut(self.name, variables, values, cut.lhs, local):
                 self.statistics.cutoffs += 1
                 return int(SCIP_RESULT.CUTOFF)
+        if self.statistics.cuts > len(factors) and self.parameter("skipobbt"):
+            # Bound tightening by LP runs after the root's cuts, and with them costs more than the whole tree.
+            self.session.borrow("propagating/obbt/freq", -1)
         return int(SCIP_RESULT.SEPARATED if cuts else SCIP_RESULT.DIDNOTFIND)

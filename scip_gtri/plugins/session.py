@@ -46,6 +46,7 @@ class Session:
         self._running = model
         self._view: ModelView | None = None
         self._tree: TreeBounds | None = None
+        self._borrowed: dict[str, object] = {}
         self._said: set[str] = set()
 
     @staticmethod
@@ -83,6 +84,18 @@ class Session:
         """SCIP has dropped the transformed problem, and the user may change the model."""
         self._view = self._tree = None
         self._said.clear()
+        self.give_back()
+
+    def borrow(self, name: str, value: object) -> None:
+        """Set one of SCIP's parameters for this solve, unless the user has set it."""
+        if self.scip.is_default(name):
+            self._borrowed.setdefault(name, self.model.getParam(name))
+            pyscipopt.Model.setParam(self.model, name, value)
+
+    def give_back(self) -> None:
+        for name, value in self._borrowed.items():
+            pyscipopt.Model.setParam(self.model, name, value)
+        self._borrowed.clear()
 
     def parameter(self, name: str) -> Any:
         # A stock model takes any text for a string parameter, so values are checked as they are read.

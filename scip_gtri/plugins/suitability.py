@@ -10,7 +10,6 @@ import numpy as np
 from scip_gtri.problem.intervals import cap_epigraph_variables, fill_missing_bounds
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.structure import count_triangles, is_convex
-
 from scip_gtri.scip.view import ModelView
 
 if TYPE_CHECKING:
@@ -19,6 +18,9 @@ if TYPE_CHECKING:
 _FEW_PRODUCTS = 20
 _DENSE_DEGREE = 3.8
 """Products per variable from which the SDP beats an LP."""
+_DENSE_SHARE = 0.08
+"""With a smaller share of all pairs, the matrix is mostly entries that the model does not have."""
+_VERY_DENSE_DEGREE = 10
 _MAX_LP_BOUND_ROWS = 2000
 _MAX_CLARABEL_ORDER = 80
 """Its linear system has a dense block of order n^2 / 2."""
@@ -32,6 +34,10 @@ class Choice(NamedTuple):
 def _order(view: ModelView) -> int:
     part = view.quadratic_part
     return int(np.count_nonzero(part.quadratic & (part.box.lower < part.box.upper)))
+
+
+def is_very_dense(view: ModelView) -> bool:
+    return 2 * len(view.quadratic_part.products) >= _VERY_DENSE_DEGREE * _order(view)
 
 
 def too_large(view: ModelView, parameter: Callable[[str], Any]) -> str:
@@ -99,6 +105,8 @@ def choose(session: Session) -> Choice:
     hindrance = obstacle(session)
     if not hindrance and is_convex(view.problem):
         return Choice("scip", "the objective and all quadratic rows are convex")
+    if not hindrance and 2 * products < _DENSE_SHARE * order**2 and not is_very_dense(view):
+        hindrance = f"they are thinly spread over {order} variables"
     hindrance = hindrance or need_for_lp(session)
     if not hindrance:
         return Choice("sdp", f"the model is dense and nonconvex, with {shape}")

@@ -26,11 +26,11 @@ def unitbox(size: int, rows: int, density: float, seed: int) -> Qcqp:
 
 
 def boxqp(size: int, density: float, seed: int) -> Qcqp:
-    """x'Qx/2 + c'x on the unit box, with whole numbers from -50 to 50 in Q and from -100 to 100 in c."""
+    """x'Qx/2 + c'x on the unit box, with whole numbers from -50 to 50 in Q and c."""
     random = np.random.default_rng(seed)
     lower = np.tril(random.integers(-50, 51, (size, size)) * (random.random((size, size)) < density))
     halved: Floats = lower - 0.5 * np.diag(lower.diagonal())
-    return Qcqp.build(Terms.dense(halved, random.integers(-100, 101, size).astype(float)), [], _unit_box(size))
+    return Qcqp.build(Terms.dense(halved, random.integers(-50, 51, size).astype(float)), [], _unit_box(size))
 
 
 def on_random_box(problem: Qcqp, seed: int) -> Qcqp:

@@ -60,8 +60,12 @@ def collect(owner: ArrayLike, first: ArrayLike, second: ArrayLike, coef: ArrayLi
     """Sort the terms of many functions, add up repeats and drop zeros; return their owners and the terms."""
     a, b = np.asarray(first, np.int64), np.asarray(second, np.int64)
     pair = (np.maximum(a, b) << 32) + np.minimum(a, b) + 1
-    order = np.lexsort((pair, owner))
-    owners, pair = np.asarray(owner, np.int64)[order], pair[order]
+    owners, width = np.asarray(owner, np.int64), int(pair.max(initial=0) >> 32) + 2
+    if int(owners.max(initial=0) + 1) * width**2 < 2**62:  # one key sorts several times faster than two
+        order = np.argsort((owners * width + (pair >> 32)) * width + (pair & 0xFFFFFFFF), kind="stable")
+    else:
+        order = np.lexsort((pair, owners))
+    owners, pair = owners[order], pair[order]
     heads = np.flatnonzero((np.diff(pair, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0))
     total = np.add.reduceat(np.asarray(coef, float)[order], heads)
     heads, total = heads[total != 0], total[total != 0]

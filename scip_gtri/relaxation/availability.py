@@ -23,10 +23,10 @@ def mosek_obstacle() -> str:
             task.appendvars(1)
             task.optimize()
     except mosek.Error as error:
-        if error.errno.value not in _LICENCE_CODES:
+        if int(error.errno) not in _LICENCE_CODES:
             raise
         return (
-            f"MOSEK has no valid licence (its code {error.errno.value}). Get one, free for academic use, at "
+            f"MOSEK has no valid licence (its code {int(error.errno)}). Get one, free for academic use, at "
             f"https://www.mosek.com/license/request/ and save it as ~/mosek/mosek.lic. {_ALTERNATIVE}"
         )
     return ""

@@ -8,9 +8,8 @@ from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.relaxation.lagrangian import Lagrangian
 from scip_gtri.relaxation.sdp import Solution
-from scip_gtri.tune import T
 
-_MIN_WIDTH = 1e-6
+_MIN_WIDTH = 1e-7
 """Narrower ranges, relative to their bounds, are not split."""
 
 
@@ -41,29 +40,17 @@ def choose_split(
     weights = lagrangian.hessian[place][:, place] * np.outer(radius, 0.5 * radius)
     if solution.curvature is not None:
         weights -= solution.curvature
+    # Among equal errors, a range that has been split less has more to give.
+    whole = (problem.box.upper - problem.box.lower)[block]
     scores = np.zeros(problem.size)
-    scores[block] = np.abs(weights * covariance).sum(axis=1)
-    if T.score == 1:
-        scores[block] = np.abs((weights * covariance).sum(axis=1))
-    if T.score == 2:
-        scores[block] = np.sqrt(np.abs(covariance.diagonal())) * np.linalg.norm(weights, axis=1)
-    if T.score == 3:
-        scores[block] = np.abs(covariance).sum(axis=1) * radius
-    if T.score == 4:
-        scores[block] = (covariance**2).sum(axis=1) * radius
-    if T.score == 5:
-        scores[block] *= radius
-    if T.score == 6:
-        scores[block] *= np.abs(covariance.diagonal()) ** 0.5
-    if T.score == 7:
-        scores[block] = np.abs(covariance.diagonal()) * radius
-    if T.score == 8:
-        scores[block] = np.maximum(-weights * covariance, 0).sum(axis=1)
+    scores[block] = np.abs((weights * covariance).sum(axis=1)) * np.where(
+        np.isfinite(whole), radius / np.maximum(whole, radius), 0.5
+    )
     error = float(np.abs(weights * covariance).sum())
 
     x = frame.point(iterate.moments)
     width = np.where(frame.slot >= 0, box.upper - box.lower, 0.0)
-    splittable = width > np.where(problem.integer, 0.5, _MIN_WIDTH * np.maximum(1.0, np.abs(x)))
+    splittable = width > np.where(problem.integer, 0.5, _MIN_WIDTH * np.maximum(0.5, np.abs(x)))
     if error < 0.1 * gap:
         fraction = np.where(problem.integer & splittable, np.abs(x - np.round(x)), 0.0)
         spread = np.zeros(problem.size)

@@ -13,6 +13,7 @@ optimal, or even feasible: a poor y gives a poor bound, never a wrong one.
 import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import kernel
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp
@@ -49,6 +50,20 @@ def _subtract_cuts(residual: Floats, order: int, codes: Ints, weights: Floats) -
     return total
 
 
+@kernel
+def _subtract_pentagons(residual: Floats, order: int, codes: Ints, weights: Floats) -> float:
+    members, signs = np.empty(5, np.int64), np.empty(5)
+    total = 0.0
+    for row in range(len(codes)):
+        decode_pentagon(codes[row], members, signs)
+        if weights[row] > 0 and members[0] < members[1] < members[2] < members[3] < members[4] < order:
+            for b in range(5):
+                for a in range(b):
+                    residual[packed(members[a], members[b])] -= 0.5 * weights[row] * signs[a] * signs[b]
+            total += weights[row]
+    return total
+
+
 def dual_residual(sdp: Sdp, multipliers: Multipliers) -> tuple[Floats, float, float]:
     """The objective less the weighted rows, the weighted sides, and a bound on their rounding error.
 
@@ -60,10 +75,13 @@ def dual_residual(sdp: Sdp, multipliers: Multipliers) -> tuple[Floats, float, fl
         residual, matrix.indptr, matrix.indices, matrix.data, rows.lower, rows.upper, multipliers.rows
     )
     cuts = _subtract_cuts(residual, sdp.frame.order, multipliers.cuts, multipliers.weights)
+    cuts += _subtract_pentagons(residual, sdp.frame.order, multipliers.pentagons, multipliers.pentagon_weights)
     diagonal = np.where(sdp.binary, multipliers.diagonal, np.minimum(multipliers.diagonal, 0.0))
     residual[sdp.frame.packing.diagonal] -= diagonal
-    magnitude += 4 * cuts + 2 * np.abs(diagonal).sum() + np.abs(sdp.objective).sum()
-    additions = np.count_nonzero(multipliers.rows) + len(multipliers.cuts) + sdp.frame.size + 8
+    magnitude += 6 * cuts + 2 * np.abs(diagonal).sum() + np.abs(sdp.objective).sum()
+    additions = (
+        np.count_nonzero(multipliers.rows) + len(multipliers.cuts) + len(multipliers.pentagons) + sdp.frame.size + 8
+    )
     return residual, sides - cuts + float(diagonal.sum()), additions * EPSILON * magnitude
 
 

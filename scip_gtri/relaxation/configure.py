@@ -80,6 +80,7 @@ class Configuration:
         options = Options(
             mccormick=self["mccormick"],
             triangles=self["triangles"],
+            pentagons=self["pentagons"] and self["triangles"],
             multiply_rows=self["multiplyrows"],
             pinning=self["pinning"],
             reduction=self["reduction"],
@@ -90,7 +91,7 @@ class Configuration:
         backend = self.semidefinite()
         if method == "qcr":
             backend = Qcr(backend, self.polyhedral())
-            options = replace(options, multiply_rows=False, pinning=False, reduction=False)
+            options = replace(options, pentagons=False, multiply_rows=False, pinning=False, reduction=False)
         return NodeBounder(self.problem, backend, options, stopped)
 
 

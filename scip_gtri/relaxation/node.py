@@ -15,7 +15,16 @@ from scip_gtri.relaxation.lifting import lift
 from scip_gtri.relaxation.reduction import shrink, tilt
 from scip_gtri.relaxation.sdp import Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
-from scip_gtri.tune import T
+
+_HASTE = 0.8
+"""Below the root, iterations are better spent in the children than on a bound that will not prune."""
+_ROOT_HASTE = 0.05
+_PIN_SAFETY = 0.1
+"""A child's multipliers differ from its parent's, by which the pins are chosen."""
+_TILT_SHARE = 0.12
+_TILT_ITERATIONS = 60
+_PENTAGON_ORDER = 45
+"""In smaller matrices five-point rows save no time."""
 
 
 class Incumbent(NamedTuple):
@@ -29,13 +38,14 @@ class Incumbent(NamedTuple):
 class Options:
     mccormick: bool = True
     triangles: bool = True
+    pentagons: bool = True
     multiply_rows: bool = True
     pinning: bool = True
     reduction: bool = True
     iterations: int = 1000
-    root_iterations: int = 4000
+    root_iterations: int = 2000
     accuracy: float = 1e-5
-    midpull: float = 0.5
+    midpull: float = 0.8
 
 
 class Inheritance(NamedTuple):
@@ -56,6 +66,8 @@ class NodeBound:
     inheritance: Inheritance | None = None
     cuts: int = 0
     """The McCormick and triangle rows that carry weight in the bound."""
+    scale: float = np.inf
+    """Roughly how much the objective varies over the box."""
     stalled: bool = False
     """Whether the node stays open for a reason that splitting will hardly cure."""
 
@@ -95,13 +107,19 @@ class NodeBounder:
         rows = np.ones(problem.function_count, bool) if parent is None else parent.rows
         usable = rows if box.finite.all() else rows & ~problem.functions_with(~box.finite)
         limit = options.root_iterations if parent is None else options.iterations
-        goal = Goal(incumbent.target, options.accuracy, True, limit, self.stopped)
+        goal = Goal(
+            incumbent.target,
+            options.accuracy,
+            _ROOT_HASTE if parent is None else _HASTE,
+            limit,
+            self.stopped,
+        )
         start, sides = None, np.zeros(problem.size)
         if parent is not None:
             start = parent.iterate
-            if parent.pinnable and options.pinning and T.pin:
+            if parent.pinnable and options.pinning:
                 known = np.where(usable[np.minimum(start.keys, len(rows) - 1)], start.multipliers.rows, 0.0)
-                sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, T.margin)
+                sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, _PIN_SAFETY)
 
         solved, sides = self._solve_pinned(box, usable, sides, start, goal)
         if solved is None:
@@ -132,13 +150,14 @@ class NodeBounder:
             or not np.isfinite(bound)
             or (split.error < 0.05 * gap and not problem.integer[split.variable] and np.isfinite(incumbent.target))
         )
-        if T.verbose:
-            print(
-                f"order {sdp.frame.order} it {solution.iterations} gap {incumbent.target - bound:.4f} rows {len(sdp.rows.keys)} cuts {len(solution.proof.cuts)} width {np.sum(box.upper - box.lower):.1f} loss {solved.losses.sum():.4f}",
-                split,
-            )
         return NodeBound(
-            bound, box, split, Inheritance(solution.iterate, rows, pinnable), len(solution.proof.cuts), stalled
+            bound,
+            box,
+            split,
+            Inheritance(solution.iterate, rows, pinnable),
+            len(solution.proof.cuts),
+            sdp.scale,
+            stalled,
         )
 
     def _solve_pinned(
@@ -153,13 +172,17 @@ class NodeBounder:
             if sdp.empty:
                 sides = np.zeros(len(sides))
                 continue
-            sdp = replace(sdp, mccormick=options.mccormick, triangles=options.triangles)
+            sdp = replace(
+                sdp,
+                mccormick=options.mccormick,
+                triangles=options.triangles,
+                pentagons=options.pentagons and sdp.frame.order > _PENTAGON_ORDER,
+            )
             sdp = strengthen(self.problem, sdp, options.multiply_rows and not sides.any())
             solved = self._solve(sdp, box, sides, start, goal)
             loss, room = solved.losses.sum(), min(goal.target, sdp.ceiling) - solved.solution.bound
-            if not sides.any() or solved.bound >= goal.target or loss < (T.losstol or 0.05) * room or self.stopped():
+            if not sides.any() or solved.bound >= goal.target or loss < 0.05 * room or self.stopped():
                 return solved, sides
-            T.released += 1
             start = solved.solution.iterate
             sides = np.where((solved.losses > 0) | (attempt > 0 or loss == 0), 0.0, sides)
         raise AssertionError("the last attempt pins nothing")
@@ -180,15 +203,13 @@ class NodeBounder:
         self, box: Box, sides: Floats, solved: _Solved, incumbent: Incumbent, pinnable: bool
     ) -> tuple[float, Box]:
         sdp, iterate, bound = solved.sdp, solved.solution.iterate, solved.bound
-        cutoff, whole = incumbent.cutoff, box
-        tilted, held, rates = tilt(sdp, iterate, T.rrfrac)
+        cutoff = incumbent.cutoff
+        tilted, held, rates = tilt(sdp, iterate, _TILT_SHARE)
         # Worth a second solve only if several ranges would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-300)
-        if np.maximum(gains, 0.0).sum() > (T.rrgain or 2):
-            goal = Goal(incumbent.target, self.options.accuracy, False, T.rrit, self.stopped)
+        if np.maximum(gains, 0.0).sum() > 2:
+            goal = Goal(incumbent.target, self.options.accuracy, 0.0, _TILT_ITERATIONS, self.stopped)
             lower = self._solve(tilted, box, sides, iterate, goal).bound
-            if T.verbose:
-                print("   tilt", cutoff - bound, cutoff - lower)
             if lower >= cutoff:
                 return lower, box
             box = shrink(box, held, rates, cutoff - lower)

@@ -8,9 +8,9 @@ from scip_gtri.arrays import EPSILON, Floats
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.certificate import dual_residual
 from scip_gtri.relaxation.sdp import Iterate, Sdp
-from scip_gtri.tune import T
 
-_MIN_WIDTH = 1e-7
+_ON_BOUND = 0.99
+_MIN_WIDTH = 2e-8
 """A range is never cut below this, relative to its bounds: SCIP would treat it as fixed."""
 
 
@@ -35,7 +35,7 @@ def tilt(sdp: Sdp, iterate: Iterate, share: float) -> tuple[Sdp, Floats, Floats]
     point = iterate.moments[column]
     box_only = replace(iterate.multipliers, rows=np.zeros(len(sdp.rows.keys)))
     pressure = 2 * frame.packing.form(sdp.objective - dual_residual(sdp, box_only)[0]) @ point
-    side = np.where(np.abs(point) > (T.onbound or 0.98), np.sign(point), 0.0)[1:]
+    side = np.where(np.abs(point) > _ON_BOUND, np.sign(point), 0.0)[1:]
     reward = share * np.maximum(-side * pressure[1:], 0.0)
     objective = sdp.objective.copy()
     objective[column[1:]] += side * reward

@@ -132,6 +132,8 @@ class Sdp:
     equalities: Equalities | None = None
     mccormick: bool = True
     triangles: bool = True
+    pentagons: bool = False
+    """Whether a back end may also separate five-point rows."""
 
     @property
     def empty(self) -> bool:
@@ -157,6 +159,8 @@ class Multipliers:
     diagonal: Floats
     cuts: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     weights: Floats = field(default_factory=lambda: np.empty(0))
+    pentagons: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    pentagon_weights: Floats = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)

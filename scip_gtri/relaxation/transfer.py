@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
-from scip_gtri.cuts import triangles
+from scip_gtri.arrays import Floats, Ints
+from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.relaxation.sdp import Frame, Iterate, Multipliers, Sdp
-from scip_gtri.tune import T
 
 
 def _substitution(source: Frame, target: Frame) -> Floats:
@@ -43,12 +42,16 @@ def _multipliers(iterate: Iterate, sdp: Sdp) -> Multipliers:
     gone = np.append(False, target[1:] == 0)
     sign = np.where(gone & np.append(False, frame.center[old.block] < old.center[old.block]), -1.0, 1.0)
     shrink = np.where(gone, 1.0, np.append(1.0, frame.radius[old.block] / old.radius[old.block]))
-    codes, weights = triangles.rename(
-        multipliers.cuts, multipliers.weights.astype(float), target, sign, shrink**T.shrink
-    )
+    # A row's slack shrinks with the ranges of its variables, and its weight follows.
+    renaming = target, sign, shrink**2
+    cuts = _merged(*triangles.rename(multipliers.cuts, multipliers.weights.astype(float), *renaming))
+    larger = _merged(*pentagons.rename(multipliers.pentagons, multipliers.pentagon_weights, *renaming))
+    return Multipliers(rows, np.bincount(target, multipliers.diagonal * shrink**2, frame.order), *cuts, *larger)
+
+
+def _merged(codes: Ints, weights: Floats) -> tuple[Ints, Floats]:
     codes, where = np.unique(codes, return_inverse=True)
-    diagonal = np.bincount(target, multipliers.diagonal * shrink**T.dshrink, frame.order)
-    return Multipliers(rows, diagonal, codes, np.bincount(where, weights, len(codes)).astype(float))
+    return codes, np.bincount(where, weights, len(codes)).astype(float)
 
 
 def transfer(iterate: Iterate, sdp: Sdp) -> Iterate:

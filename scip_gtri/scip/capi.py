@@ -27,7 +27,6 @@ _SIGNATURES = {
     "SCIPaddBoolParam": "r psspbbpp",
     "SCIPaddCons": "r pp",
     "SCIPaddIntParam": "r psspbiiipp",
-    "SCIPaddPoolCut": "r pp",
     "SCIPaddRealParam": "r psspbdddpp",
     "SCIPaddRow": "r ppbp",
     "SCIPaddStringParam": "r psspbspp",
@@ -45,7 +44,6 @@ _SIGNATURES = {
     "SCIPconsGetRhs": "d ppp",
     "SCIPconshdlrGetConss": "p p",
     "SCIPconshdlrGetNActiveConss": "i p",
-    "SCIPconshdlrGetNConss": "i p",
     "SCIPconshdlrGetName": "s p",
     "SCIPconshdlrNeedsCons": "b p",
     "SCIPcreateChild": "r ppdd",
@@ -283,6 +281,9 @@ class Scip:
             return []
         return pointers_at(self.lib.SCIPconshdlrGetConss(handler), self.lib.SCIPconshdlrGetNActiveConss(handler))
 
+    def children(self, expression: int) -> list[int]:
+        return pointers_at(self.lib.SCIPexprGetChildren(expression), self.lib.SCIPexprGetNChildren(expression))
+
     def kind_of(self, constraint: int) -> str:
         return str(self.lib.SCIPconshdlrGetName(self.lib.SCIPconsGetHdlr(constraint)).decode())
 
@@ -419,8 +420,6 @@ class Scip:
         values: Sequence[float],
         lhs: float,
         local: bool,
-        force: bool,
-        pool: bool,
     ) -> bool:
         """Add the cut `values @ variables >= lhs`; return whether the node stays feasible."""
         lib, row, infeasible = self.lib, ctypes.c_void_p(), ctypes.c_uint()
@@ -432,8 +431,6 @@ class Scip:
         lib.SCIPaddVarsToRow(
             self.pointer, row, count, (ctypes.c_size_t * count)(*variables), (ctypes.c_double * count)(*values)
         )
-        lib.SCIPaddRow(self.pointer, row, force, ctypes.byref(infeasible))
-        if pool and not local:
-            lib.SCIPaddPoolCut(self.pointer, row)
+        lib.SCIPaddRow(self.pointer, row, True, ctypes.byref(infeasible))
         lib.SCIPreleaseRow(self.pointer, ctypes.byref(row))
         return not infeasible.value

@@ -1,19 +1,24 @@
-"""Reading SCIP's expression trees."""
+"""Reading SCIP's expression trees as quadratic functions."""
 
 from __future__ import annotations
 
 import ctypes
 from collections import defaultdict
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.qcqp import ONE
-from scip_gtri.scip.capi import Scip, doubles_at, pointers_at
+from scip_gtri.scip.capi import Scip, doubles_at, library
 
+_MANY_TERMS = 1000
+"""From here on the scan is compiled; a smaller model should not wait for Numba to load."""
 _MAX_EXPANSION = 2_000_000
 """A product of sums with more terms than this is left to SCIP."""
 
 _Polynomial = dict[tuple[int, int], float]
-_Pair = ctypes.c_size_t * 2
 
 
 class NotQuadraticError(Exception):
@@ -23,19 +28,10 @@ class NotQuadraticError(Exception):
 class Quadratic(NamedTuple):
     """Terms in any order, repeats allowed; `ONE` marks a missing factor."""
 
-    first: list[int]
-    second: list[int]
-    coef: list[float]
+    first: Ints | list[int]
+    second: Ints | list[int]
+    coef: Floats | list[float]
     constant: float
-
-
-class Product(NamedTuple):
-    """`first * second` equals `scale * result`, all three being variables of SCIP."""
-
-    first: int
-    second: int
-    result: int
-    scale: float
 
 
 def _multiply(left: _Polynomial, right: _Polynomial) -> _Polynomial:
@@ -51,73 +47,113 @@ def _multiply(left: _Polynomial, right: _Polynomial) -> _Polynomial:
     return product
 
 
+def _scan_terms(
+    terms: Ints,
+    variables: Ints,
+    factors: Floats,
+    product: int,
+    variable: int,
+    handler_of: Any,
+    arity_of: Any,
+    children_of: Any,
+    factor_of: Any,
+    variable_of: Any,
+    copy: Any,
+) -> None:
+    """Note the variables of each term that is one variable or a product of two, as nearly all are."""
+    pair = np.zeros(2, np.int64)
+    address = pair.ctypes.data
+    for k in range(len(terms)):
+        term = int(terms[k])
+        handler = handler_of(term)
+        if handler == variable:
+            variables[0, k] = variable_of(term)
+        elif handler == product and arity_of(term) == 2:
+            copy(address, children_of(term), 16)
+            a, b = int(pair[0]), int(pair[1])
+            if handler_of(a) == variable and handler_of(b) == variable:
+                variables[0, k], variables[1, k], factors[k] = variable_of(a), variable_of(b), factor_of(term)
+
+
+@cache
+def _getters() -> tuple[Any, ...]:
+    """The C functions that `_scan_terms` calls, with pointers as integers, which Numba can compare."""
+    lib, whole = library(), ctypes.c_int64
+    functions = (
+        (lib.SCIPexprGetHdlr, whole, whole),
+        (lib.SCIPexprGetNChildren, ctypes.c_int, whole),
+        (lib.SCIPexprGetChildren, whole, whole),
+        (lib.SCIPgetCoefExprProduct, ctypes.c_double, whole),
+        (lib.SCIPgetVarExprVar, whole, whole),
+        (ctypes.memmove, whole, whole, whole, whole),
+    )
+    return tuple(
+        ctypes.CFUNCTYPE(*types)(ctypes.cast(function, ctypes.c_void_p).value or 0) for function, *types in functions
+    )
+
+
+@cache
+def _compiled_scan() -> Any:
+    from scip_gtri.jit import kernel
+
+    scan = kernel(_scan_terms)
+    scan(np.zeros(0, np.int64), np.zeros((2, 0), np.int64), np.zeros(0), 0, 0, *_getters())
+    return scan
+
+
 class Expressions:
-    def __init__(self, scip: Scip) -> None:
-        self.scip, self.lib = scip, scip.lib
+    """Expands expressions over the variables that `index` numbers by their pointers."""
+
+    def __init__(self, scip: Scip, index: dict[int, int], term_count: int) -> None:
+        self.scip, self.lib, self.index = scip, scip.lib, index
         self.sum, self.product, self.power, self.variable, self.value = (
             scip.lib.SCIPfindExprhdlr(scip.pointer, name) for name in (b"sum", b"prod", b"pow", b"var", b"val")
         )
+        self._pointers, self._numbers = np.array([(0, ONE), *sorted(index.items())], np.int64).T.copy()
+        self._scan = _scan_terms
+        if term_count > _MANY_TERMS:
+            with scip.clock_paused():
+                self._scan = _compiled_scan()
 
-    def _children(self, expression: int) -> list[int]:
-        return pointers_at(self.lib.SCIPexprGetChildren(expression), self.lib.SCIPexprGetNChildren(expression))
-
-    def quadratic(self, expression: int, index: dict[int, int]) -> Quadratic:
-        """Expand an expression, simplified or not, over the variables that `index` numbers."""
+    def quadratic(self, expression: int) -> Quadratic:
+        """Expand an expression, simplified or not."""
         lib = self.lib
         children, weights, constant = [expression], [1.0], 0.0
         if lib.SCIPexprGetHdlr(expression) == self.sum:
-            children = self._children(expression)
-            weights, constant = (
-                doubles_at(lib.SCIPgetCoefsExprSum(expression), len(children)),
-                lib.SCIPgetConstantExprSum(expression),
-            )
-        first: list[int] = []
-        second: list[int] = []
-        coef: list[float] = []
-        known: dict[int, int | None] = {}
-        handler_of, arity_of, children_of, factor_of = (
-            lib.SCIPexprGetHdlr,
-            lib.SCIPexprGetNChildren,
-            lib.SCIPexprGetChildren,
-            lib.SCIPgetCoefExprProduct,
+            children = self.scip.children(expression)
+            weights = doubles_at(lib.SCIPgetCoefsExprSum(expression), len(children))
+            constant = lib.SCIPgetConstantExprSum(expression)
+        variables, factors = np.zeros((2, len(children)), np.int64), np.ones(len(children))
+        self._scan(np.array(children, np.int64), variables, factors, self.product, self.variable, *_getters())
+        place = np.searchsorted(self._pointers, variables).clip(max=len(self._pointers) - 1)
+        plain = (self._pointers[place] == variables).all(axis=0) & (variables[0] != 0)
+        others = [
+            (*monomial, weights[position] * value)
+            for position in np.flatnonzero(~plain).tolist()
+            for monomial, value in self._expand_safely(children[position]).items()
+        ]
+        constant += sum(value for i, _, value in others if i == ONE)
+        first, second, coef = np.array([term for term in others if term[0] != ONE]).reshape(-1, 3).T
+        left, right = self._numbers[place[:, plain]]
+        return Quadratic(
+            np.append(left, first), np.append(right, second), np.append((factors * weights)[plain], coef), constant
         )
+
+    def _expand_safely(self, expression: int) -> _Polynomial:
         try:
-            for child, weight in zip(children, weights, strict=True):
-                # Dense rows are almost all products of two variables, so these skip the general expansion.
-                if handler_of(child) == self.product and arity_of(child) == 2:
-                    a, b = _Pair.from_address(children_of(child))
-                    i = known[a] if a in known else known.setdefault(a, self._variable(a, index))
-                    j = known[b] if b in known else known.setdefault(b, self._variable(b, index))
-                    if i is not None and j is not None:
-                        first.append(i)
-                        second.append(j)
-                        coef.append(weight * factor_of(child))
-                        continue
-                for (i, j), value in self._expand(child, index).items():
-                    if i == ONE:
-                        constant += weight * value
-                    else:
-                        first.append(i)
-                        second.append(j)
-                        coef.append(weight * value)
+            return self._expand(expression)
         except RecursionError as error:
             raise NotQuadraticError from error
-        return Quadratic(first, second, coef, constant)
 
-    def _variable(self, expression: int, index: dict[int, int]) -> int | None:
-        if self.lib.SCIPexprGetHdlr(expression) != self.variable:
-            return None
-        return index.get(self.lib.SCIPgetVarExprVar(expression))
-
-    def _expand(self, expression: int, index: dict[int, int]) -> _Polynomial:
+    def _expand(self, expression: int) -> _Polynomial:
         lib, handler = self.lib, self.lib.SCIPexprGetHdlr(expression)
-        if (variable := self._variable(expression, index)) is not None:
-            return {(variable, ONE): 1.0}
+        if handler == self.variable and (variable := lib.SCIPgetVarExprVar(expression)) in self.index:
+            return {(self.index[variable], ONE): 1.0}
         if handler == self.value:
             return {(ONE, ONE): lib.SCIPgetValueExprValue(expression)}
         if handler not in (self.sum, self.product, self.power):
             raise NotQuadraticError
-        parts = [self._expand(child, index) for child in self._children(expression)]
+        parts = [self._expand(child) for child in self.scip.children(expression)]
         if handler == self.sum:
             total: _Polynomial = defaultdict(float, {(ONE, ONE): lib.SCIPgetConstantExprSum(expression)})
             for weight, part in zip(doubles_at(lib.SCIPgetCoefsExprSum(expression), len(parts)), parts, strict=True):
@@ -136,26 +172,3 @@ class Expressions:
         for part in parts:
             result = _multiply(result, part)
         return result
-
-    def products(self) -> list[Product]:
-        """The products of two factors that have a variable of their own in SCIP's LP, at any depth."""
-        lib, scip = self.lib, self.scip
-        found = []
-        pending = [lib.SCIPgetExprNonlinear(constraint) for constraint in scip.active_constraints("nonlinear")]
-        seen = set(pending)
-        while pending:
-            expression = pending.pop()
-            children = self._children(expression)
-            if len(children) == 2 and lib.SCIPexprGetHdlr(expression) == self.product:
-                variables = [lib.SCIPgetExprAuxVarNonlinear(part) for part in (*children, expression)]
-                if all(variables) and (factor := lib.SCIPgetCoefExprProduct(expression)):
-                    found.append(Product(variables[0], variables[1], variables[2], 1.0 / factor))
-            fresh = [child for child in children if child not in seen]
-            seen.update(fresh)
-            pending += fresh
-        # Presolve turns a product of two binaries into an AND constraint.
-        for constraint in scip.active_constraints("and"):
-            if lib.SCIPgetNVarsAnd(scip.pointer, constraint) == 2:
-                first, second = pointers_at(lib.SCIPgetVarsAnd(scip.pointer, constraint), 2)
-                found.append(Product(first, second, lib.SCIPgetResultantAnd(scip.pointer, constraint), 1.0))
-        return found

@@ -15,6 +15,8 @@ METHODS = ("auto", "sdp", "qcr", "cuts", "scip")
 BACKENDS = ("admm", "clarabel", "mosek", "bundle")
 FORMS = ("tight", "paper")
 DEFAULT_GAP = 1e-4
+ABSOLUTE_GAP = 1e-6
+"""SCIP's feasibility tolerance, by which it may itself misjudge a quadratic objective."""
 _MANY = 1_000_000_000
 
 
@@ -55,6 +57,7 @@ _DEFINITIONS = (
     Parameter("relaxing/gtri/backend", "admm", "what solves the SDP", choices=BACKENDS),
     Parameter("relaxing/gtri/mccormick", True, "separate McCormick rows; without them there are no triangles either"),
     Parameter("relaxing/gtri/triangles", True, "separate triangle rows"),
+    Parameter("relaxing/gtri/pentagons", True, "separate five-point rows too, in large matrices (sdp with admm only)"),
     Parameter("relaxing/gtri/form", "tight", "form of the triangles in the bundle method and in (P*)", choices=FORMS),
     Parameter(
         "relaxing/gtri/multiplyrows",
@@ -66,7 +69,7 @@ _DEFINITIONS = (
         "relaxing/gtri/pinning", True, "keep variables that provably belong on a bound out of the matrix (sdp only)"
     ),
     Parameter("relaxing/gtri/iterations", 1000, "most first-order iterations at a node", least=1),
-    Parameter("relaxing/gtri/rootiterations", 5000, "most first-order iterations at the root", least=1),
+    Parameter("relaxing/gtri/rootiterations", 2000, "most first-order iterations at the root", least=1),
     Parameter(
         "relaxing/gtri/maxorder", 400, "most variables in products for which the SDP is tried", least=1, most=1000
     ),
@@ -81,10 +84,10 @@ _DEFINITIONS = (
         "relaxing/gtri/bundlecount", -1, "p: most rows that the bundle method dualises; -1 to use bundleshare", least=-1
     ),
     Parameter("relaxing/gtri/bundleshare", 1.0, "p as a share of all McCormick and triangle rows", most=1),
-    Parameter("relaxing/gtri/bundlesteps", 1000, "most oracle calls of the bundle method", least=1),
+    Parameter("relaxing/gtri/bundlesteps", 2000, "most oracle calls of the bundle method", least=1),
     Parameter(
         "branching/gtri/midpull",
-        0.5,
+        0.8,
         "how far the branching point moves from the relaxed value to the midpoint",
         least=0.05,
         most=1,
@@ -104,6 +107,9 @@ _DEFINITIONS = (
         most=2,
     ),
     Parameter("separating/gtri/cycles", True, "separate longer odd cycles when too few triangles are violated"),
+    Parameter(
+        "separating/gtri/skipobbt", True, "switch SCIP's OBBT off once there are more cuts than variables in products"
+    ),
     Parameter("heuristics/gtri/roundings", 40, "random starting points at the root"),
     Parameter(
         "heuristics/gtri/effort",

@@ -7,7 +7,6 @@ all that is taken from the transformed problem is each variable's local range.
 
 from collections import Counter
 from functools import cached_property
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -71,10 +70,12 @@ class ModelView:
 
     @cached_property
     def _quadratic_rows(self) -> list[_Row]:
-        lib, expressions, rows = self.scip.lib, Expressions(self.scip), []
-        for constraint in self._nonlinear:
+        lib, rows = self.scip.lib, []
+        roots = [lib.SCIPgetExprNonlinear(constraint) for constraint in self._nonlinear]
+        expressions = Expressions(self.scip, self._index, sum(map(lib.SCIPexprGetNChildren, roots)))
+        for constraint, root in zip(self._nonlinear, roots, strict=True):
             try:
-                terms = expressions.quadratic(lib.SCIPgetExprNonlinear(constraint), self._index)
+                terms = expressions.quadratic(root)
             except NotQuadraticError:
                 self._foreign["general nonlinear"] += 1
             else:
@@ -98,10 +99,7 @@ class ModelView:
         objective = Quadratic(list(range(size)), [ONE] * size, [self.sense * v.getObj() for v in self.variables], 0.0)
         functions = [objective, *(row.terms for row in rows)]
         lengths = [len(function.coef) for function in functions]
-        first, second, coef = (
-            np.fromiter(chain.from_iterable(getattr(function, part) for function in functions), kind, sum(lengths))
-            for part, kind in (("first", np.int64), ("second", np.int64), ("coef", np.float64))
-        )
+        first, second, coef = (np.concatenate([function[part] for function in functions]) for part in range(3))
         owner, terms = collect(np.repeat(np.arange(len(functions)), lengths), first, second, coef)
         constants = np.array([function.constant for function in functions])
         finite = self.scip.unbounded_as_inf

@@ -17,8 +17,8 @@ class Goal:
     """A bound this high settles the node."""
     accuracy: float = 1e-5
     """Stop once the bound is this close to the relaxation's value, relative to that value."""
-    give_up: bool = False
-    """Stop as soon as the bound plainly will not reach the target."""
+    haste: float = 0.0
+    """Give up once the bound's uncertainty is this share of its distance from the target; 0 for never."""
     iterations: int = 50_000
     """The limit for first-order back ends."""
     stopped: Callable[[], bool] = lambda: False

@@ -12,22 +12,24 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts.family import CutFamily
+from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.base import Backend, Goal
-from scip_gtri.relaxation.backends.clarabel import solve_program
 from scip_gtri.relaxation.backends.cutting_planes import family_of
-from scip_gtri.relaxation.backends.program import Program
 from scip_gtri.relaxation.certificate import certify
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
-from scip_gtri.tune import T
 
 _SERIOUS = 0.05
 """The share of the promised gain that makes a step serious."""
-_BUNDLE_SIZE = T.bsize or 40
+_BUNDLE_SIZE = 100
+_ORACLE_ITERATIONS = 400
+"""A first-order oracle resumes where it stopped, so its errors fade as the steps shorten."""
 _ENTERING_PER_VARIABLE = 5
+_NEWTON_STEPS = 20
 
 
 class _Evaluation(NamedTuple):
@@ -52,29 +54,53 @@ class BundleLog:
     dropped_rows: int = 0
 
 
-def _proximal_step(values: Floats, slacks: Floats, center: Floats, length: float) -> _Step:
-    """Maximise `min_k (values[k] - slacks[k] @ y) - |y - center|^2 / (2 length)` over y >= 0."""
-    size, at_center = len(center), values - slacks @ center
-    least = at_center.min()
-    # The unknowns are the move in units of `length`, then the model's gain in the same units.
-    matrix = vstack([csr_array(np.column_stack([slacks, np.ones(len(values))])), eye_array(size, size + 1)])
-    lower = np.concatenate([np.full(len(values), -np.inf), -center / length])
-    upper = np.concatenate([(at_center - least) / length, np.full(size, np.inf)])
-    hessian = diags_array(np.append(np.full(size, 0.5), 0.0), format="csr")
-    answer = solve_program(
-        Program(np.append(np.zeros(size), -1.0), csr_array(matrix), lower, upper, 0, hessian), lambda: False
-    )
-    shares = np.maximum(-answer.duals[: len(values)], 1e-300)
-    shares /= shares.sum()
-    multipliers = np.maximum(center - length * (shares @ slacks), 0.0)
-    return _Step(multipliers, float(shares @ (values - slacks @ multipliers)), shares)
+def _least_on_simplex(hessian: Floats, linear: Floats) -> Floats:
+    """Minimise `a' hessian a / 2 + linear' a` over a >= 0 with sum 1, as nonnegative least squares."""
+    size = max(float(hessian.diagonal().max()), float(np.ptp(linear)), 1e-100)
+    factor = np.linalg.cholesky(hessian / size + 1e-12 * np.eye(len(linear)))
+    side = -solve_triangular(factor, (linear - linear.min()) / size, lower=True)
+    try:
+        shares = nnls(
+            np.vstack([factor.T, np.full(len(linear), 100.0)]), np.append(side, 100.0), maxiter=50 * len(linear)
+        )[0]
+    except RuntimeError as error:
+        raise BackendError(f"the bundle method's subproblem failed: {error}") from None
+    return np.asarray(shares / shares.sum())
 
 
-def _compress(minimisers: Floats, shares: Floats) -> Floats:
-    """Keep the most useful minimisers; their convex combination stands in for the rest."""
-    if len(minimisers) < _BUNDLE_SIZE:
-        return minimisers
-    return np.vstack([minimisers[np.argsort(-shares, kind="stable")[: _BUNDLE_SIZE - 2]], shares @ minimisers])
+def _proximal_step(values: Floats, slacks: Floats, center: Floats, length: float, shares: Floats) -> _Step:
+    """Maximise `min_k (values[k] - slacks[k] @ y) - |y - center|^2 / (2 length)` over y >= 0.
+
+    Its dual, in the shares of the few minimisers, is piecewise quadratic; Newton's method starts from `shares`.
+    """
+
+    def multipliers(shares: Floats) -> Floats:
+        return np.maximum(center - length * (shares @ slacks), 0.0)
+
+    def dual(shares: Floats) -> float:
+        y = multipliers(shares)
+        return float(shares @ (values - slacks @ y) - (y - center) @ (y - center) / (2 * length))
+
+    for _ in range(_NEWTON_STEPS):
+        positive = multipliers(shares) > 0
+        active = slacks[:, positive]
+        newton = _least_on_simplex(length * active @ active.T, values - active @ center[positive])
+        best = min((shares + 0.5**k * (newton - shares) for k in range(12)), key=dual)
+        if dual(best) >= dual(shares):
+            break
+        shares = best
+    y = multipliers(shares)
+    return _Step(y, float(shares @ (values - slacks @ y)), shares)
+
+
+def _enlarged(minimisers: Floats, shares: Floats, new: Floats) -> tuple[Floats, Floats]:
+    """The bundle and its shares with a new minimiser. If it is full, the convex combination stands in for the least useful."""
+    if len(minimisers) >= _BUNDLE_SIZE:
+        kept = np.argsort(-shares, kind="stable")[: _BUNDLE_SIZE - 2]
+        if np.count_nonzero(shares) > len(kept):
+            return np.vstack([minimisers[kept], shares @ minimisers, new]), np.append(np.zeros(len(kept)), [1.0, 0.0])
+        minimisers, shares = minimisers[kept], shares[kept]
+    return np.vstack([minimisers, new]), np.append(shares, 0.0)
 
 
 @dataclass
@@ -85,7 +111,7 @@ class Bundle:
     count: int = -1
     """The paper's p, or -1 to take `share` of all rows."""
     share: float = 1.0
-    steps: int = 1000
+    steps: int = 2000
     global_lower: Floats | None = None
     """Given for the paper's form of the triangles."""
 
@@ -107,25 +133,27 @@ class Bundle:
         family, log = family_of(sdp, self.global_lower), self.log
         capacity = min(self.count if self.count >= 0 else int(self.share * family.count), family.count)
         exact = Goal(
-            accuracy=goal.accuracy / 10, iterations=5000 if capacity else goal.iterations, stopped=goal.stopped
+            accuracy=goal.accuracy / 10,
+            iterations=_ORACLE_ITERATIONS if capacity else goal.iterations,
+            stopped=goal.stopped,
         )
         rows, center = np.empty(0, np.int64), np.empty(0)
         best = at_center = latest = self._evaluate(sdp, family, rows, center, None, exact)
-        minimisers, combined = latest.iterate.moments[None], latest.iterate.moments
-        length = (T.blen or 0.1) * sdp.scale / sdp.frame.order**1.5
-        converged, calls, nulls = capacity == 0, 1, 0
+        minimisers, shares, combined = latest.iterate.moments[None], np.ones(1), latest.iterate.moments
+        length = first_length = 5 * sdp.scale / sdp.frame.order**1.5
+        converged, calls = capacity == 0, 1
         while not converged and calls < self.steps and best.bound < goal.target and not goal.stopped():
             room = min(capacity - len(rows), _ENTERING_PER_VARIABLE * sdp.frame.order)
             entering = family.violated(sdp.frame.packing.matrix(combined), combined, rows, room, 10 * goal.accuracy)
             rows, center = np.concatenate([rows, entering]), np.concatenate([center, np.zeros(len(entering))])
             log.most_rows = max(log.most_rows, len(rows))
             slacks = 1 + (family.matrix(rows) @ minimisers.T).T
-            step = _proximal_step(sdp.offset + minimisers @ sdp.objective, slacks, center, length)
+            step = _proximal_step(sdp.offset + minimisers @ sdp.objective, slacks, center, length, shares)
             combined, promised = step.shares @ minimisers, step.model_value - at_center.bound
             tolerance = goal.tolerance(sdp, best.bound)
             violation = -(step.shares @ slacks).min(initial=0.0)
             if promised < tolerance and len(entering) == 0:
-                converged = violation < (T.bviol or 30) * goal.accuracy or promised < 0.2 * tolerance
+                converged = violation < 30 * goal.accuracy or promised < 0.2 * tolerance
                 length *= 2  # a short step promises little anywhere, so look further before believing it
 
             accuracy = min(max(0.02 * promised / tolerance, 0.1), 30) * goal.accuracy
@@ -133,18 +161,17 @@ class Bundle:
                 sdp, family, rows, step.multipliers, latest.iterate, replace(exact, accuracy=accuracy)
             )
             calls += 1
-            minimisers = np.vstack([_compress(minimisers, step.shares), latest.iterate.moments])
+            minimisers, shares = _enlarged(minimisers, step.shares, latest.iterate.moments)
             best = max(best, latest, key=lambda evaluation: evaluation.bound)
             gain = latest.bound - at_center.bound
             if gain >= _SERIOUS * promised:
                 log.serious_steps += 1
-                length *= (T.bup or 1.5) if gain > 0.5 * promised else 1.0
-                at_center, center, nulls = latest, step.multipliers, 0
+                length *= 1.5 if gain > 0.5 * promised else 1.0
+                at_center, center = latest, step.multipliers
                 log.dropped_rows += int(np.count_nonzero(center == 0))
                 rows, center = rows[center > 0], center[center > 0]
             else:
                 log.null_steps += 1
-                nulls += 1
-                length *= (T.bdown or 0.8) if nulls > 3 and gain < -promised else 1.0
+            length = min(length, 100 * first_length)
         iterate = Iterate(sdp.frame, sdp.rows.keys, combined, best.proof)
         return Solution(iterate, best.bound, best.proof, converged, calls)

@@ -134,11 +134,11 @@ class CuttingPlanes:
                 raise BackendError("the solver's answer proves no bound")
             moments = np.zeros(frame.size) if answer.infeasible else answer.primal
             estimate = formulation.value(moments)
-            tolerance = 1e-3 if goal.give_up else goal.accuracy
+            tolerance = 1e-3 if goal.haste else goal.accuracy
             added = family.violated(
                 frame.packing.matrix(moments), moments, cuts, _CUTS_PER_VARIABLE * frame.order, tolerance
             )
-            hopeless = goal.give_up and value - previous < 0.05 * min(goal.target - value, 0.05 * sdp.scale)
+            hopeless = goal.haste > 0 and value - previous < 0.05 * min(goal.target - value, 0.05 * sdp.scale)
             if bound >= goal.target or len(added) == 0 or hopeless or goal.stopped():
                 break
             # Dropping rows only after a gain rules out cycling.

@@ -54,9 +54,9 @@ class Qcr:
     def solve(self, sdp: Sdp, start: Iterate | None, goal: Goal) -> Solution:
         if self.convexification is not None:
             return self.nodes.solve(sdp, start, goal, self.convexification.scaled(sdp.frame))
-        root = self.root.solve(sdp, None, replace(goal, give_up=False))
+        root = self.root.solve(sdp, None, replace(goal, haste=0.0))
         if root.bound >= goal.target or goal.stopped():
             return root
         self.convexification = Convexification.from_dual(sdp, root.proof)
-        solution = self.solve(sdp, root.iterate, replace(goal, give_up=False))
+        solution = self.solve(sdp, root.iterate, replace(goal, haste=0.0))
         return solution if solution.bound >= root.bound else replace(solution, bound=root.bound, proof=root.proof)

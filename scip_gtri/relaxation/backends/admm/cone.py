@@ -13,11 +13,10 @@ import numpy as np
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.jit import kernel
 from scip_gtri.relaxation.backends.admm.product import LANES, ROWS, multiply, multiply_transposed
-from scip_gtri.tune import T
 
-_SPARE = T.buffer
+_SPARE = 3
 """Tracked vectors beyond the positive ones: they catch eigenvalues that cross zero."""
-_DEGREE = T.degree
+_DEGREE = 3
 _SMALL_ANGLE = 0.05
 """Smaller rotations are left to first-order perturbation theory."""
 

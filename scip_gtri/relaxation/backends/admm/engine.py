@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.arrays import Floats
-from scip_gtri.cuts import triangles
+from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.relaxation.backends.admm import cone, iteration, polyhedron
 from scip_gtri.relaxation.certificate import dual_residual
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
-from scip_gtri.tune import T
+
+_PENALTY = 0.7
+"""ADMM's penalty, for an objective whose norm is the matrix's order."""
+_CUTS_PER_VARIABLE = 10
+_SEEDS_PER_VARIABLE = 5
+_PENTAGONS_PER_VARIABLE = 3
+_PENTAGON_VIOLATION = 0.02
 
 _NO_CUTS = np.empty(0, np.int64)
+_NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 10), np.uint32), np.empty((0, 11)))
 
 
 class Progress(NamedTuple):
@@ -20,24 +27,28 @@ class Progress(NamedTuple):
     primal: float
     lagrangian: float
     dual: float
-    residual: float
 
 
 def _entry_scales(sdp: Sdp) -> Floats:
-    """How much each row of the moment matrix counts in the engine's norm."""
+    """How much each row of the moment matrix counts in the engine's norm.
+
+    The first row holds all linear terms, and a narrow variable has small coefficients. Weighing them
+    accordingly halves the iterations.
+    """
     frame = sdp.frame
     norms = np.linalg.norm(frame.packing.form(sdp.objective)[1:], axis=1)
     scales = np.ones(frame.order)
     if len(norms) and norms.max() > 0:
-        scales[1:] = np.maximum(norms / norms.max(), T.floor or 1e-2) ** T.gamma
+        scales[1:] = np.maximum(norms / norms.max(), 1e-2) ** 0.35
         scales[1:] /= np.sqrt(np.mean(scales[1:] ** 2))
-    scales[0] = T.d0 * frame.order**T.d0p
+    scales[0] = 0.45 * frame.order**0.5
     return scales
 
 
 class Engine:
     def __init__(self, sdp: Sdp, start: Iterate | None) -> None:
         self.sdp = sdp
+        self.random = np.random.default_rng(0 if start is None else len(start.multipliers.cuts))
         frame, packing = sdp.frame, sdp.frame.packing
         scales = _entry_scales(sdp)
         linear_scales = np.full(len(frame.linear), scales[0])
@@ -46,7 +57,7 @@ class Engine:
             [scales[packing.row] * scales[packing.column] * np.sqrt(packing.copies), linear_scales]
         )
         cost = sdp.objective * self.unit
-        self.penalty = T.rho * (float(np.linalg.norm(cost)) or 1.0) / frame.order * (frame.order / 40) ** T.rhop
+        self.penalty = _PENALTY * (float(np.linalg.norm(cost)) or 1.0) / frame.order
         matrix = sdp.rows.matrix
         self.rows = polyhedron.unit_rows(
             matrix.indptr, matrix.indices, matrix.data, sdp.rows.lower, sdp.rows.upper, self.unit
@@ -58,6 +69,7 @@ class Engine:
             cost / self.penalty, np.zeros(frame.size), np.zeros(frame.size), np.zeros(frame.size), linear_scales
         )
         self.cuts = polyhedron.cut_pool(_NO_CUTS, np.empty(0), _NO_CUTS, self.unit)
+        self.pentagons = _NO_PENTAGONS
         if start is None:
             self.vectors.state[packing.diagonal] = self.diagonal.limit
         else:
@@ -81,9 +93,13 @@ class Engine:
         diagonal = np.where(sdp.binary, dual.diagonal, np.minimum(dual.diagonal, 0.0))
         self.diagonal.weight[:] = diagonal / self.diagonal.limit / penalty
         self.cuts = polyhedron.cut_pool(dual.cuts, dual.weights / penalty, _NO_CUTS, self.unit)
+        if len(dual.pentagons):
+            self.pentagons = polyhedron.pentagon_pool(
+                (dual.pentagons, dual.pentagon_weights / penalty), _NO_CUTS, self.unit
+            )
         residual = dual_residual(sdp, dual)[0]
         self.vectors.push[:] = (sdp.objective - residual) * self.unit / penalty
-        slack = residual if start.slack is None or T.noslack else start.slack
+        slack = residual if start.slack is None else start.slack
         self.vectors.state[:] = start.moments / self.unit - slack * self.unit / penalty
 
     def refresh(self) -> None:
@@ -95,7 +111,7 @@ class Engine:
 
     def advance(self, steps: int) -> Progress:
         vectors = self.vectors
-        residual, moved, pushed = iteration.iterate(
+        moved, pushed = iteration.iterate(
             steps,
             vectors,
             self.sdp.frame.order,
@@ -104,29 +120,36 @@ class Engine:
             self.rows,
             self.near,
             self.cuts,
+            self.pentagons,
             self.diagonal,
-            T.alpha,
-            T.sweeps,
         )
         self.near = polyhedron.near_rows(self.rows, vectors.primal, moved)
         primal = float(vectors.cost @ vectors.primal)
-        dual = polyhedron.weighted_sides(self.rows, self.cuts, self.diagonal)
+        dual = polyhedron.weighted_sides(self.rows, self.cuts, self.pentagons, self.diagonal)
         offset, penalty = self.sdp.offset, self.penalty
-        return Progress(
-            offset + penalty * primal, offset + penalty * (primal - pushed + dual), offset + penalty * dual, residual
-        )
+        return Progress(offset + penalty * primal, offset + penalty * (primal - pushed + dual), offset + penalty * dual)
 
-    def separate(self, tolerance: float) -> int:
-        """Drop the cuts without weight, add the most violated ones, and return how many came in."""
-        sdp, cuts = self.sdp, self.cuts
+    def separate(self, tolerance: float) -> None:
+        """Drop the cuts without weight, and add the most violated ones."""
+        sdp, cuts, limit = self.sdp, self.cuts, _CUTS_PER_VARIABLE * self.sdp.frame.order
         if not sdp.mccormick:
-            return 0
+            return
         moments = sdp.frame.packing.matrix(self.vectors.primal * self.unit)
-        added = triangles.separate(
-            moments, cuts.codes[cuts.weight > 0], int(T.add * sdp.frame.order), tolerance, sdp.triangles
-        )
+        added = triangles.separate(moments, cuts.codes[cuts.weight > 0], limit, tolerance, sdp.triangles)
         self.cuts = polyhedron.cut_pool(cuts.codes, cuts.weight, added, self.unit)
-        return len(added)
+        if sdp.pentagons and len(added) < limit:
+            self._separate_pentagons(moments)
+
+    def _separate_pentagons(self, moments: Floats) -> None:
+        order, pool = self.sdp.frame.order, self.pentagons
+        active = self.cuts.codes[self.cuts.weight > 0]
+        seeds = self.random.choice(active, min(len(active), _SEEDS_PER_VARIABLE * order), replace=False)
+        codes, depths = pentagons.separate(moments, seeds, _PENTAGON_VIOLATION)
+        codes, first = np.unique(codes, return_index=True)
+        new = ~np.isin(codes, pool.codes[pool.weight > 0], assume_unique=True)
+        added = codes[new][np.argsort(-depths[first][new], kind="stable")[: _PENTAGONS_PER_VARIABLE * order]]
+        if len(added) or len(pool.codes):
+            self.pentagons = polyhedron.pentagon_pool((pool.codes, pool.weight), added, self.unit)
 
     def multipliers(self) -> Multipliers:
         penalty, active = self.penalty, self.cuts.weight > 0
@@ -135,6 +158,8 @@ class Engine:
             self.diagonal.weight * self.diagonal.limit * penalty,
             self.cuts.codes[active],
             self.cuts.weight[active] * penalty,
+            self.pentagons.codes[self.pentagons.weight > 0],
+            self.pentagons.weight[self.pentagons.weight > 0] * penalty,
         )
 
     def iterate(self) -> Iterate:

@@ -2,7 +2,7 @@
 
 With the objective c already divided by the penalty, one step is
 
-    x = project_cone(a);   w = project_polyhedron(2x - a - c);   a += 1.6 (w - x).
+    x = project_cone(a);   w = project_polyhedron(2x - a - c);   a += 1.75 (w - x).
 
 Then x is the primal iterate, x - a the dual slack, and the polyhedron's multipliers are the dual.
 """
@@ -17,6 +17,8 @@ from scip_gtri.relaxation.backends.admm.cone import Tracker, project
 from scip_gtri.relaxation.backends.admm.polyhedron import Cuts, Diagonal, UnitRows, sweep
 from scip_gtri.relaxation.backends.admm.product import multiply, multiply_transposed
 
+_STEP = 1.75
+_SWEEPS = 3
 _ROOT_TWO = np.sqrt(2.0)
 
 
@@ -104,29 +106,25 @@ def iterate(
     rows: UnitRows,
     near: Ints,
     cuts: Cuts,
+    larger: Cuts,
     diagonal: Diagonal,
-    alpha: float,
-    sweeps: int,
-) -> tuple[float, float, float]:
-    """Take `steps` steps; return the last residual, the distance moved, and <x, push>."""
+) -> tuple[float, float]:
+    """Take `steps` steps; return the distance moved and <x, push>."""
     cost, state, primal, push = vectors.cost, vectors.state, vectors.primal, vectors.push
     point = np.empty(len(state))
     before = primal.copy()
-    residual = 0.0
     for _ in range(steps):
         for entry in range(len(state)):
             point[entry] = 2.0 * primal[entry] - state[entry] - cost[entry] + push[entry]
-        for _ in range(sweeps):
-            sweep(point, rows, near, cuts, diagonal)
-        residual = 0.0
+        for _ in range(_SWEEPS):
+            sweep(point, rows, near, cuts, larger, diagonal)
         for entry in range(len(state)):
             step = point[entry] - primal[entry]
             push[entry] = step - primal[entry] + state[entry] + cost[entry]
-            state[entry] += alpha * step
-            residual += step * step
+            state[entry] += _STEP * step
         project_cone(vectors, order, face, tracker)
     moved = pushed = 0.0
     for entry in range(len(state)):
         moved += (primal[entry] - before[entry]) ** 2
         pushed += primal[entry] * push[entry]
-    return np.sqrt(residual), np.sqrt(moved), pushed
+    return np.sqrt(moved), pushed

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.cuts import pentagons
 from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import kernel
 
@@ -42,7 +43,7 @@ class Cuts(NamedTuple):
     weight: Floats
     position: Ints
     value: Floats
-    """Three coefficients, then the reciprocal of their squared norm."""
+    """Each row's coefficients, then the reciprocal of their squared norm."""
 
 
 @kernel
@@ -102,6 +103,31 @@ def cut_pool(old_codes: Ints, old_weight: Floats, added: Ints, unit: Floats) -> 
     return cuts
 
 
+def pentagon_pool(old: tuple[Ints, Floats], added: Ints, unit: Floats) -> Cuts:
+    """The old five-point rows that carry weight, then the added ones."""
+    codes, weight = (
+        np.concatenate([old[0][old[1] > 0], added]),
+        np.concatenate([old[1][old[1] > 0], np.zeros(len(added))]),
+    )
+    position, value = pentagons.entries(codes)
+    value *= unit[position]
+    return Cuts(codes, weight, position, np.column_stack([value, 1 / (value**2).sum(axis=1)]))
+
+
+@kernel
+def _sweep_pentagons(point: Floats, cuts: Cuts) -> None:
+    position, value, weight = cuts.position, cuts.value, cuts.weight
+    for row in range(len(weight)):
+        slack = 1.0
+        for pair in range(10):
+            slack += value[row, pair] * point[position[row, pair]]
+        step = max(-slack * value[row, 10], -weight[row])
+        if step != 0:
+            weight[row] += step
+            for pair in range(10):
+                point[position[row, pair]] += step * value[row, pair]
+
+
 @kernel
 def _activity(position: Ints, value: Floats, point: Floats) -> float:
     total = 0.0
@@ -132,8 +158,9 @@ def near_rows(rows: UnitRows, point: Floats, moved: float) -> Ints:
 
 
 @kernel
-def sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, diagonal: Diagonal) -> None:
+def sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, larger: Cuts, diagonal: Diagonal) -> None:
     """Project `point` on each row in turn, taking back what that row pushed before."""
+    _sweep_pentagons(point, larger)
     position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
     for row in range(len(weight)):
         i, j, k = position[3 * row], position[3 * row + 1], position[3 * row + 2]
@@ -165,13 +192,12 @@ def sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, diagonal: Diago
 
 
 @kernel
-def weighted_sides(rows: UnitRows, cuts: Cuts, diagonal: Diagonal) -> float:
+def weighted_sides(rows: UnitRows, cuts: Cuts, larger: Cuts, diagonal: Diagonal) -> float:
     total = 0.0
     for row in range(len(rows.weight)):
         if rows.weight[row] != 0:
             total += rows.weight[row] * (rows.lower[row] if rows.weight[row] > 0 else rows.upper[row])
-    for row in range(len(cuts.weight)):
-        total -= cuts.weight[row]
+    total -= cuts.weight.sum() + larger.weight.sum()
     for row in range(len(diagonal.weight)):
         total += diagonal.weight[row] * diagonal.limit[row]
     return total

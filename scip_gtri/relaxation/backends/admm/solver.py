@@ -8,18 +8,22 @@ from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.certificate import certify
 from scip_gtri.relaxation.sdp import Iterate, Sdp, Solution
 from scip_gtri.relaxation.transfer import transfer
-from scip_gtri.tune import T
+
+_ROUND = 20
+"""Iterations between two separations."""
+_ROUNDS_PER_REFRESH = 25
+_HASTY_VIOLATION = 5e-3
 
 
 def _uncertainty(history: list[Progress]) -> float:
     """How far the relaxation's value may still be from the latest estimate."""
-    if len(history) < T.minit // T.steps:
+    if len(history) < 2:
         return np.inf
     last = history[-1]
     drift = max(
         abs(last.lagrangian - earlier.lagrangian) for earlier in (*history[-3:-1], history[4 * len(history) // 5 - 1])
     )
-    return drift + (T.pw or 0.3) * abs(last.primal - last.lagrangian) + (T.dw or 0.3) * abs(last.dual - last.lagrangian)
+    return drift + 0.3 * (abs(last.primal - last.lagrangian) + abs(last.dual - last.lagrangian))
 
 
 class Admm:
@@ -29,30 +33,31 @@ class Admm:
         history: list[Progress] = []
         bound, proof = -np.inf, engine.multipliers()
         iterations = next_certificate = 0
-        if start is not None and not T.nosep0:
-            engine.separate(T.septol)
+        violation = _HASTY_VIOLATION if goal.haste else min(_HASTY_VIOLATION, 10 * goal.accuracy)
+        if start is not None:
+            engine.separate(violation)
         while True:
-            progress = engine.advance(T.steps)
-            iterations += T.steps
+            progress = engine.advance(_ROUND)
+            iterations += _ROUND
             history.append(progress)
             if not np.isfinite(progress).all():
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
             distance = min(target - estimate, 0.05 * sdp.scale)
-            hopeless = goal.give_up and uncertainty < T.patience * distance
+            hopeless = uncertainty < goal.haste * distance
             last = iterations >= goal.iterations or goal.stopped()
             settled = uncertainty < 0.3 * tolerance
-            added = engine.separate(T.septol if goal.give_up else min(T.septol, 10 * goal.accuracy))
             if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
                 multipliers = engine.multipliers()
                 value = certify(sdp, multipliers)
                 if value >= bound:
                     bound, proof = value, multipliers
-                hopeless = hopeless and estimate - bound < (T.lag or 0.5) * distance
+                hopeless = hopeless and estimate - bound < goal.haste * distance
                 converged = settled and estimate - bound < tolerance
                 if last or hopeless or converged or bound >= target:
                     return Solution(engine.iterate(), bound, proof, converged, iterations)
                 next_certificate = iterations + iterations // 4
-            if len(history) % 25 == 0:
+            engine.separate(violation)
+            if len(history) % _ROUNDS_PER_REFRESH == 0:
                 engine.refresh()
