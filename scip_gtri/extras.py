@@ -9,5 +9,5 @@ def require_extra(extra: str, feature: str, *modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:
             raise InputError(
-                f'{feature} needs {module}, which comes with the extra [{extra}]: pip install ".[{extra}]" in the checkout'
+                f'{feature} needs {module}, from the extra [{extra}]: pip install ".[{extra}]" in the checkout'
             )

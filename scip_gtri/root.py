@@ -80,7 +80,7 @@ class Root:
         if view.foreign:
             warn(f"left out of the relaxation: {view.foreign} constraints")
         if not self.rows.all():
-            warn(f"left out of the bound: the rows that hold {view.names(~self.box.finite)}, for want of finite bounds")
+            warn(f"left out of the bound: the rows that hold the unbounded {view.names(~self.box.finite)}")
         self.configuration = Configuration(self.problem, values.__getitem__)
 
     def solve(self, relaxation: str) -> tuple[Sdp, Solution | None]:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pyscipopt
@@ -20,7 +21,7 @@ from scip_gtri.scip.parameters import ABSOLUTE_GAP
 from scip_gtri.scip.settings import Settings
 from scip_gtri.verification import as_solution, point_of, verify
 
-Source = str | os.PathLike[str] | pyscipopt.Model
+Source: TypeAlias = str | os.PathLike[str] | pyscipopt.Model
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,

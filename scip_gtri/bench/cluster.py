@@ -50,7 +50,7 @@ def connect(scheduler: str | None, jobs: int) -> Iterator[Client]:
 
 def run_jobs(client: Client, jobs: Iterator[Job], finished: Callable[[Row], None]) -> None:
     """Call `finished` once for each job. Dask runs a lost worker's job again elsewhere."""
-    running: dict[Future, Job] = {}
+    running: dict[Future[Row], Job] = {}
     completed = as_completed()
 
     def submit_more() -> None:

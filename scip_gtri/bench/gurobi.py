@@ -38,7 +38,7 @@ def _expression(terms: Terms, variables: list[Any]) -> Any:
 def _translate(view: ModelView, model: Any) -> None:
     if view.foreign:
         raise InputError(
-            f"the benchmark passes only linear and quadratic rows to Gurobi, and the model has {view.foreign} constraints"
+            f"only linear and quadratic rows are passed to Gurobi, and the model has {view.foreign} constraints"
         )
     # A helper that rests on a bound of its own cannot be folded away without changing the model.
     helpers = view.folded.helpers

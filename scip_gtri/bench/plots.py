@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Literal
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ _FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # Okabe and Ito's
 _DASHES = ("-", "--", "-.", ":")
 # Names are never parsed as TeX, and the same data give the same file.
-_STYLE = {"text.parse_math": False, "svg.hashsalt": "scip-gtri", "font.size": 10}
+_STYLE: Any = {"text.parse_math": False, "svg.hashsalt": "scip-gtri", "font.size": 10}
 
 
 def format_of(path: Path) -> str:
@@ -54,7 +55,9 @@ def _axes(title: str, horizontal: str, vertical: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _steps(axes: Axes, curves: dict[str, tuple[Sequence[float], Sequence[float]]], place: str) -> None:
+def _steps(
+    axes: Axes, curves: dict[str, tuple[Sequence[float], Sequence[float]]], place: Literal["best", "lower right"]
+) -> None:
     lines = [
         axes.step(
             x, y, where="post", color=_COLOURS[k % len(_COLOURS)], linestyle=_DASHES[k % len(_DASHES)], linewidth=2

@@ -13,7 +13,7 @@ CLOCK_RESOLUTION = 0.01
 
 HEADINGS = ("method", "solved", "failed", "time", "nodes", "root gap", "wins", "process time", "peak MB")
 LEGEND = (
-    "time, process time: shifted geometric means in seconds (shift 1), an unsolved run counting as the time limit or more. "
+    "time, process time: shifted geometric means in seconds (shift 1), an unsolved run counting as the limit. "
     "nodes: the same (shift 100), on the instances that every method solved. "
     "root gap: mean distance of the root bound from the best known value, each at most 100%. "
     "wins: instances solved fastest, ties counting for all."

@@ -35,7 +35,8 @@ class Display:
         tied = any(name.startswith(("quadobjvar", "qmatrixvar", "nonlinobjvar", "nlobjvar")) for name in hidden)
         self.echo(
             f"{printable(path.name)}: {model.getObjectiveSense()} a {'nonlinear' if tied else 'linear'} objective; "
-            f"{len(variables)} variables ({integers} integer), {len(kinds) - tied} constraints ({kinds.count('nonlinear') - tied} nonlinear)"
+            f"{len(variables)} variables ({integers} integer), "
+            f"{len(kinds) - tied} constraints ({kinds.count('nonlinear') - tied} nonlinear)"
         )
 
     def progress(self, state: Progress) -> None:
@@ -56,7 +57,8 @@ class Display:
             self.echo(f"\n{'time':>9} {'nodes':>9} {'open':>8} {'bound':>16} {'incumbent':>16} {'gap':>10}")
         self._last = state
         self.echo(
-            f"{state.time:8.2f}s {state.nodes:9} {state.open:8} {number(state.bound):>16} {number(state.incumbent):>16} {percent(state.gap):>10}"
+            f"{state.time:8.2f}s {state.nodes:9} {state.open:8} "
+            f"{number(state.bound):>16} {number(state.incumbent):>16} {percent(state.gap):>10}"
         )
 
     def last_row(self, result: Result, model: pyscipopt.Model | None) -> None:

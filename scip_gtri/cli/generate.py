@@ -52,7 +52,8 @@ def generate(
     )
     if rescale:
         problem = generators.on_random_box(problem, seed)
-    command = f"scip-gtri generate {kind} -n {variables}{f' -m {rows}' * (kind == 'unitbox')} --density {density} --seed {seed}{' --rescale' * rescale}"
+    size = f"-n {variables}" + (f" -m {rows}" if kind == "unitbox" else "")
+    command = f"scip-gtri generate {kind} {size} --density {density} --seed {seed}" + (" --rescale" if rescale else "")
     text = format_lp(problem, [f"x{i + 1}" for i in range(variables)], maximize=kind == "boxqp", comments=[command])
     if output is None:
         click.echo(text, nl=False)

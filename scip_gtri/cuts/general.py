@@ -101,7 +101,7 @@ def separate(
     limit: int,
     sources: np.ndarray | None,
 ) -> list[Cut]:
-    """Up to `limit` cuts that the point violates. Longer cycles are sought through `sources` if triangles are scarce."""
+    """Up to `limit` cuts that the point violates. If triangles are scarce, also cycles through `sources`."""
     good = usable(box)
     lower, upper = np.where(good, box.lower, np.nan), np.where(good, box.upper, np.nan)
     center = 0.5 * (lower + upper)

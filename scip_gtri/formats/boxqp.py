@@ -13,7 +13,7 @@ def parse_boxqp(text: str) -> Description:
     size = int(numbers[0])
     if len(numbers) != 1 + size + size * size:
         raise InputError(
-            f"a BoxQP file with {numbers[0]:g} variables holds n + n * n more numbers, but this one holds {len(numbers) - 1}"
+            f"a BoxQP file with {numbers[0]:g} variables holds n + n * n more numbers, not {len(numbers) - 1}"
         )
     description = Description(maximize=True, variables=[Variable(f"x{i + 1}", 0.0, 1.0) for i in range(size)])
     for i in range(size):

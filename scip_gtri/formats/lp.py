@@ -147,7 +147,7 @@ class _Reader:
             ):
                 raise LineError(
                     tokens.line,
-                    f"{quoted(name)} is not a variable's name; the LP format has no parentheses, division or separators",
+                    f"{quoted(name)} is not a name; the LP format has no parentheses, division or separators",
                 )
             self.index[name] = len(self.index)
             self.description.variables.append(Variable(name))
@@ -225,7 +225,8 @@ class _Reader:
         elif objective and inner.coef:
             raise LineError(
                 line,
-                "the objective's [ ] is ambiguous without / 2; double the coefficients and write [ ... ] / 2, or drop the brackets",
+                "the objective's [ ] is ambiguous without / 2; "
+                "double the coefficients and write [ ... ] / 2, or drop the brackets",
             )
         into.first += inner.first
         into.second += inner.second

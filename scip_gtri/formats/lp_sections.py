@@ -131,10 +131,10 @@ def split_sections(text: str) -> list[Section]:
     names: set[str] = set()
     for number, line in content[start:]:
         kind, rest = _heading(line) or ("", "")
-        if kind and (word := line[: len(line) - len(rest)].strip()):
-            if (word in names and (rest or line[0].isspace())) or _is_name(word, line, rest, sections):
-                names.add(word)
-                kind = ""
+        word = line[: len(line) - len(rest)].strip()
+        if kind and ((word in names and (rest or line[0].isspace())) or _is_name(word, line, rest, sections)):
+            names.add(word)
+            kind = ""
         if not kind:
             sections[-1].lines.append((number, line))
         elif kind == "unsupported" or rest.lower().startswith("multi-objectives"):

@@ -42,6 +42,6 @@ def read_through_scip(content: bytes, extension: str, source: Path) -> Model:
         warn(printable(line[:300]))
     if model.getNVars() == 0:
         raise InputError("it holds no model: there are no variables")
-    names = (variable.name for variable in model.getVars())
-    model.helper_names = {name for name in names if _HELPERS.fullmatch(name) and name.encode() not in content}
+    every = (variable.name for variable in model.getVars())
+    model.helper_names = {name for name in every if _HELPERS.fullmatch(name) and name.encode() not in content}
     return model

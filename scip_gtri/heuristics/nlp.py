@@ -55,7 +55,7 @@ class Derivatives:
         ]
         pattern, where = np.unique(keys, return_inverse=True)
         self.row, self.column = np.divmod(pattern, size)
-        self.linear = np.bincount(where, np.concatenate(slopes), len(pattern))
+        self.linear: Floats = np.bincount(where, np.concatenate(slopes), len(pattern))
         self.i, self.j, self.owner = i[both], j[both], row[both]
         self.coef = (problem.coef * unit[i] * unit[j])[both]
         self.entry_i, self.entry_j = (np.searchsorted(pattern, self.owner * size + k) for k in (self.i, self.j))
@@ -67,7 +67,7 @@ class Derivatives:
         values = problem.evaluate(start)
         self.lhs, self.rhs = (((side - values)[moving] / self.scale)[1:] for side in (problem.lhs, problem.rhs))
         self.objective_entries = int(np.count_nonzero(self.row == 0))
-        self._cached: tuple[bytes, Floats, Floats] | None = None
+        self._cached: tuple[bytes, Floats, Floats] = b"", self.linear, self.linear
 
     def point(self, z: Floats) -> Floats:
         x = self.start.copy()
@@ -75,7 +75,7 @@ class Derivatives:
         return x
 
     def _at(self, z: Floats) -> tuple[Floats, Floats]:
-        if self._cached is None or self._cached[0] != z.tobytes():
+        if self._cached[0] != z.tobytes():
             entries = len(self.row)
             curved = np.bincount(self.entry_i, self.coef * z[self.j], entries) + np.bincount(
                 self.entry_j, self.coef * z[self.i], entries

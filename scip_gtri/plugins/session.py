@@ -35,7 +35,7 @@ class Session:
         """The first exception that a callback raised."""
         self.raises_errors = False
         """Whether the caller of `optimize` will raise `error`; if not, the callback must fail aloud."""
-        self.search: Callable[[Iterate], None] | None = None
+        self.search: Callable[[Iterate], object] | None = None
         """Set by the heuristic: looks for solutions near a relaxation's."""
         self.method = "sdp"
         """Which relaxation bounds the nodes: sdp or qcr."""
@@ -92,10 +92,10 @@ class Session:
             self._borrowed.setdefault(name, self.model.getParam(name))
             pyscipopt.Model.setParam(self.model, name, value)
 
-    def give_back(self) -> None:
-        for name, value in self._borrowed.items():
-            pyscipopt.Model.setParam(self.model, name, value)
-        self._borrowed.clear()
+    def give_back(self, *kept: str) -> None:
+        """Restore the borrowed parameters, but for those named."""
+        for name in [name for name in self._borrowed if name not in kept]:
+            pyscipopt.Model.setParam(self.model, name, self._borrowed.pop(name))
 
     def parameter(self, name: str) -> Any:
         # A stock model takes any text for a string parameter, so values are checked as they are read.

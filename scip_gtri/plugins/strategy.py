@@ -91,7 +91,7 @@ class Strategy(Plugin, Eventhdlr):
             if self.refuses and too_large(session.view, session.parameter):
                 raise InputError(f"the model is too large for method {requested}: {reason}; use method auto or cuts")
             choice = Choice("scip", reason)
-        self.root_bound, self._stalled, self._check_at, self._gap = None, 0, _FIRST_CHECK, np.inf
+        self.root_bound, self._stalled, self._check_at, self._gap = None, 0.0, _FIRST_CHECK, np.inf
         self._at_root = True
         self._adopt(choice, with_lp=choice.method not in ("sdp", "qcr") or bool(need_for_lp(session)))
         if session.owns_tree:
@@ -107,7 +107,7 @@ class Strategy(Plugin, Eventhdlr):
         automatic = self.session.parameter("gtri/method") == "auto"
         if reason := self._stall() or self._slow_progress(automatic):
             self.root_bound = self.model.getDualboundRoot()
-            self.session.give_back()
+            self.session.give_back("misc/usesymmetry")  # SCIP cannot switch it on during a solve
             self._adopt(
                 Choice("cuts" if automatic else self.method, f"with SCIP's LP from here on, because {reason}"),
                 with_lp=True,

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from scip_gtri.plugins.session import Session
 
 _FEW_PRODUCTS = 20
+_MANY_PRODUCTS = 1000
+"""Cycle cuts help smaller models too, but by less than it takes to load the kernels."""
 _DENSE_DEGREE = 3.8
 """Products per variable from which the SDP beats an LP."""
 _DENSE_SHARE = 0.08
@@ -112,4 +114,6 @@ def choose(session: Session) -> Choice:
         return Choice("sdp", f"the model is dense and nonconvex, with {shape}")
     if count_triangles(part.products, products) >= products:
         return Choice("cuts", f"its {products} products form many triangles, but {hindrance}")
+    if products >= _MANY_PRODUCTS:
+        return Choice("cuts", f"its {products} products form many cycles, but {hindrance}")
     return Choice("scip", f"its {products} products form few triangles, and {hindrance}")

@@ -181,7 +181,7 @@ class Qcqp:
         """Which functions hold any of the chosen variables."""
         chosen = np.append(variables, False)
         holds = chosen[self.left] | chosen[self.right]
-        return np.bincount(self.owner[holds], minlength=self.function_count) > 0
+        return np.bincount(self.owner[holds], minlength=self.function_count).astype(bool)
 
     def _variables_of(self, terms: Mask) -> Mask:
         found = np.zeros(self.size + 1, bool)

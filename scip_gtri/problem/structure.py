@@ -39,7 +39,7 @@ def has_cycle(edges: Ints) -> bool:
 
 def is_convex(problem: Qcqp) -> bool:
     """Whether the problem is convex once integrality is dropped."""
-    for function in np.flatnonzero(~problem.is_linear):
+    for function in np.flatnonzero(~problem.is_linear).tolist():
         left, right, coef = problem.terms(function)
         curved = right != ONE
         variables, place = np.unique([left[curved], right[curved]], return_inverse=True)

@@ -22,7 +22,8 @@ SUPPORTED_MAJOR = 10
 _OKAY = 1
 _ACTIVE_STATUSES = (1, 2)  # loose, column
 
-# The result, then the arguments. r: return code, p: pointer, d: double, i: int, l: long long, b: SCIP_Bool, s: string, v: nothing.
+# The result, then the arguments.
+# r: return code, p: pointer, d: double, i: int, l: long long, b: SCIP_Bool, s: string, v: nothing.
 _SIGNATURES = {
     "SCIPaddBoolParam": "r psspbbpp",
     "SCIPaddCons": "r pp",
@@ -168,11 +169,11 @@ def library() -> Any:
 
 
 def pointers_at(address: int | None, count: int) -> list[int]:
-    return (ctypes.c_size_t * count).from_address(address)[:] if address and count else []  # type: ignore[return-value]
+    return (ctypes.c_size_t * count).from_address(address)[:] if address and count else []
 
 
 def doubles_at(address: int | None, count: int) -> list[float]:
-    return (ctypes.c_double * count).from_address(address)[:] if address and count else []  # type: ignore[return-value]
+    return (ctypes.c_double * count).from_address(address)[:] if address and count else []
 
 
 def _pointer_array(pointers: Sequence[int] | Any) -> Any:
@@ -183,10 +184,14 @@ def _double_array(values: Sequence[float] | Any) -> Any:
     return np.ascontiguousarray(values, float).ctypes
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.POINTER(ctypes.c_uint))
-def _copy_is_valid(scip: int, handler: int, valid: Any) -> int:
+def _approve_copy(scip: int, handler: int, valid: Any) -> int:
     valid[0] = 1
     return _OKAY
+
+
+_COPY_IS_VALID = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.POINTER(ctypes.c_uint))(
+    _approve_copy
+)
 
 
 class Scip:
@@ -295,7 +300,7 @@ class Scip:
     def declare_harmless(self, handler: str) -> None:
         """Tell SCIP that copies of the problem lose nothing by lacking this handler."""
         self.lib.SCIPsetConshdlrCopy(
-            self.pointer, self.lib.SCIPfindConshdlr(self.pointer, handler.encode()), _copy_is_valid, None
+            self.pointer, self.lib.SCIPfindConshdlr(self.pointer, handler.encode()), _COPY_IS_VALID, None
         )
 
     def linear_row(self, constraint: int) -> tuple[list[int], list[float], float, float]:

@@ -94,7 +94,7 @@ def _proximal_step(values: Floats, slacks: Floats, center: Floats, length: float
 
 
 def _enlarged(minimisers: Floats, shares: Floats, new: Floats) -> tuple[Floats, Floats]:
-    """The bundle and its shares with a new minimiser. If it is full, the convex combination stands in for the least useful."""
+    """The bundle and its shares with a new minimiser. In a full one, their combination replaces the least useful."""
     if len(minimisers) >= _BUNDLE_SIZE:
         kept = np.argsort(-shares, kind="stable")[: _BUNDLE_SIZE - 2]
         if np.count_nonzero(shares) > len(kept):

@@ -30,7 +30,8 @@ class Tracker(NamedTuple):
     values: Floats
     probe: Floats
     """Follows the most negative eigenvalue, where the filter's interval must end."""
-    count: Ints
+    tracked: Ints
+    """One number: how many rows of `basis` are in use."""
     work: Floats
     small: Floats
 
@@ -59,7 +60,7 @@ def restart(state: Tracker, order: int) -> None:
     state.basis[:order, :order] = vectors.T[::-1]
     state.values[:order] = values[::-1]
     state.probe[:order] = vectors[:, 0]
-    state.count[0] = _wanted(int(np.count_nonzero(values > 0)), order)
+    state.tracked[0] = _wanted(int(np.count_nonzero(values > 0)), order)
 
 
 @kernel
@@ -96,7 +97,7 @@ def _depth(matrix: Floats, probe: Floats, order: int, basis: Floats, values: Flo
     norm = np.sqrt(norm) + 1e-30
     for j in range(len(probe)):
         probe[j] = image[j] / norm
-    return norm
+    return float(norm)
 
 
 @kernel
@@ -171,7 +172,7 @@ def _diagonalise(small: Floats, basis: Floats, count: int, angle: float) -> None
 @kernel
 def project(state: Tracker, order: int) -> None:
     """Set `state.projection` to the positive part of `state.matrix`, approximately."""
-    basis, small, values, count = state.basis, state.small, state.values, state.count[0]
+    basis, small, values, count = state.basis, state.small, state.values, state.tracked[0]
     if count < order:
         _filter(state, order, count)
         _orthonormalise(basis, order, count)
@@ -203,6 +204,6 @@ def project(state: Tracker, order: int) -> None:
                 basis[row, column] = np.sin(1.0 + 7.3 * row * (column + 1) + 0.37 * column * column)
         _orthonormalise(basis, order, wanted)
         _orthonormalise(basis, order, wanted)
-        state.count[0] = wanted
+        state.tracked[0] = wanted
     else:
-        state.count[0] = min(count, _wanted(positive + 1, order))
+        state.tracked[0] = min(count, _wanted(positive + 1, order))

@@ -200,4 +200,4 @@ def weighted_sides(rows: UnitRows, cuts: Cuts, larger: Cuts, diagonal: Diagonal)
     total -= cuts.weight.sum() + larger.weight.sum()
     for row in range(len(diagonal.weight)):
         total += diagonal.weight[row] * diagonal.limit[row]
-    return total
+    return float(total)
