@@ -14,6 +14,7 @@ from scip_gtri.plugins.relax import SdpRelax
 from scip_gtri.plugins.sepa import GeneralTriangleSepa
 from scip_gtri.plugins.session import Session
 from scip_gtri.plugins.strategy import Strategy
+from scip_gtri.plugins.unboundedness import RayCheck
 from scip_gtri.relaxation.availability import require
 from scip_gtri.scip import settings as settings_files
 from scip_gtri.scip.parameters import DEFAULT_GAP
@@ -31,6 +32,7 @@ class Installation:
     heuristic: IpoptHeur
     _strategy: Strategy
     _reporter: Reporter
+    _rays: RayCheck
 
     @property
     def method(self) -> str:
@@ -47,13 +49,16 @@ def _include_plugins(session: Session) -> Installation:
             raise InputError(
                 "the model already has a plugin of scip-gtri; either include plugins one by one or call install"
             )
-    plugins = Installation(SdpRelax(), SdpBranchrule(), GeneralTriangleSepa(), IpoptHeur(), Strategy(), Reporter())
+    plugins = Installation(
+        SdpRelax(), SdpBranchrule(), GeneralTriangleSepa(), IpoptHeur(), Strategy(), Reporter(), RayCheck()
+    )
     include(model, "includeRelax", plugins.relaxator)
     include(model, "includeBranchrule", plugins.branchrule)
     include(model, "includeSepa", plugins.separator)
     include(model, "includeHeur", plugins.heuristic)
     model.includeEventhdlr(plugins._strategy, "gtri-strategy", "chooses the method")
     model.includeEventhdlr(plugins._reporter, "gtri-progress", "reports the bound and the incumbent")
+    model.includeEventhdlr(plugins._rays, "gtri-rays", "looks for a ray of unboundedness")
     handler = EarlyBranching(plugins.branchrule)
     model.includeConshdlr(
         handler,

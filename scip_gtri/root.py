@@ -90,9 +90,8 @@ class Root:
         from scip_gtri.threads import single_threaded
 
         if relaxation not in RELAXATIONS:
-            raise InputError(
-                f"unknown relaxation {relaxation!r} (known: {', '.join(RELAXATIONS)}){did_you_mean(relaxation, RELAXATIONS)}"
-            )
+            hint = did_you_mean(relaxation, RELAXATIONS)
+            raise InputError(f"unknown relaxation {relaxation!r} (known: {', '.join(RELAXATIONS)}){hint}")
         sdp = replace(
             lift(self.problem, self.box, self.rows),
             mccormick=relaxation != "shor",

@@ -82,16 +82,16 @@ def solve(
         seed=seed,
         settings=settings,
     )
-    plugins._strategy.refuses, plugins._reporter.listener = True, progress
     if start is not None:
         _add_start(model, start if isinstance(start, Mapping) else read_solution(start))
     session = Session.of(model)
+    plugins._strategy.refuses, plugins._rays.enabled, plugins._reporter.listener = True, True, progress
     try:
         lost_time = _optimize(session, plugins)
     except KeyboardInterrupt:
         return replace(_result(session, plugins), status=Status.INTERRUPTED)
     finally:
-        plugins._strategy.refuses, plugins._reporter.listener = False, None
+        plugins._strategy.refuses, plugins._rays.enabled, plugins._reporter.listener = False, False, None
     result = _result(session, plugins)
     result = replace(result, time=result.time + lost_time)
     return _settle_unboundedness(model, result) if result.status == Status.INFEASIBLE_OR_UNBOUNDED else result
@@ -149,8 +149,10 @@ def _checked_point(session: Session) -> tuple[Floats, float] | None:
 
 def _result(session: Session, plugins: Installation) -> Result:
     model, status = session.model, status_of(session.model)
+    if status not in (Status.INFEASIBLE, Status.UNBOUNDED) and plugins._rays.check():
+        status = Status.UNBOUNDED
     has_tree = model.getStage() in (SCIP_STAGE.SOLVING, SCIP_STAGE.SOLVED)
-    bound = finite(model.getDualbound())
+    bound = None if status == Status.UNBOUNDED else finite(model.getDualbound())
     objective = solution = None
     if status != Status.UNBOUNDED and (point := _checked_point(session)):
         hidden = getattr(model, "helper_names", ())
@@ -173,7 +175,11 @@ def _result(session: Session, plugins: Installation) -> Result:
         elif abs(objective - bound) <= ABSOLUTE_GAP and (gap is None or gap > model.getParam("limits/gap")):
             gap = 0.0
     first_root = plugins._strategy.root_bound
-    root_bound = finite(model.getDualboundRoot() if first_root is None else first_root) if has_tree else None
+    root_bound = (
+        finite(model.getDualboundRoot() if first_root is None else first_root)
+        if has_tree and bound is not None
+        else None
+    )
     if bound is not None and (root_bound is not None or model.getNTotalNodes() <= 1):
         root_bound = bound if root_bound is None else sense * min(sense * root_bound, sense * bound)
     return Result(

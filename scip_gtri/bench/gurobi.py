@@ -40,11 +40,7 @@ def _translate(view: ModelView, model: Any) -> None:
         raise InputError(
             f"only linear and quadratic rows are passed to Gurobi, and the model has {view.foreign} constraints"
         )
-    # A helper that rests on a bound of its own cannot be folded away without changing the model.
-    helpers = view.folded.helpers
-    problem = (
-        view.unfolded if any(np.isfinite([helper.lower, helper.upper]).any() for helper in helpers) else view.problem
-    )
+    problem = view.problem if view.folded.is_exact else view.unfolded
     kinds = np.where(problem.integer, GRB.INTEGER, GRB.CONTINUOUS).tolist()
     variables = [model.addVar(lower, upper, vtype=kind) for lower, upper, kind in zip(*problem.box, kinds, strict=True)]
     model.setObjective(

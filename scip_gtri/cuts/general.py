@@ -77,18 +77,21 @@ def _for_lp(cut: Cut, box: Box, x: Floats, products: Floats) -> Cut | None:
     largest = max(*sizes, *map(abs, cut.linear))
     if largest > _MAX_SPREAD * min(sizes):
         return None
-    scale = 1.0 / max((largest * min(sizes)) ** 0.5, 1e-4 * largest)
     nodes, linear, lhs = [], [], cut.lhs
     for node, weight in zip(cut.nodes, cut.linear, strict=True):
         if abs(weight) * _MAX_SPREAD < largest:  # SCIP would drop it without relaxing the side
             lhs -= max(weight * box.lower[node], weight * box.upper[node])
         else:
             nodes.append(node)
-            linear.append(weight * scale)
-    cut = Cut(nodes, linear, cut.edges, [weight * scale for weight in cut.products], float(lhs * scale))
-    activity = sum(weight * x[node] for node, weight in zip(nodes, linear, strict=True))
-    activity += sum(weight * products[edge] for edge, weight in zip(cut.edges, cut.products, strict=True))
-    return cut if cut.lhs - activity > _MIN_VIOLATION * max(1.0, 0.2 * abs(cut.lhs)) else None
+            linear.append(weight)
+    violation = lhs - sum(weight * x[node] for node, weight in zip(nodes, linear, strict=True))
+    violation -= sum(weight * products[edge] for edge, weight in zip(cut.edges, cut.products, strict=True))
+    scale = 1.0 / max((largest * min(sizes)) ** 0.5, 1e-4 * largest)
+    if violation * scale < _MIN_VIOLATION:  # in a tiny box the LP would not notice it
+        scale *= 100
+    if violation * scale <= _MIN_VIOLATION * max(1.0, 0.2 * abs(lhs * scale)):
+        return None
+    return Cut(nodes, [w * scale for w in linear], cut.edges, [w * scale for w in cut.products], float(lhs * scale))
 
 
 def separate(

@@ -151,6 +151,8 @@ class Strategy(Plugin, Eventhdlr):
             changes["limits/absgap"] = _absolute_gap(session)
         for name, value in changes.items():
             session.borrow(name, value)
+        if self.model.getParam("presolving/maxrounds") == 0:
+            session.borrow("misc/usesymmetry", 0)  # SCIP 10 can crash looking for symmetry without presolve
         # Dual reductions and our own cannot both be trusted to keep an optimum.
         session.owns_tree = session.owns_tree and all(
             self.model.getParam(name) == _WITHOUT_LP[name]

@@ -51,6 +51,13 @@ class Folded:
         mask[[helper.variable for helper in self.helpers]] = True
         return mask
 
+    @property
+    def is_exact(self) -> bool:
+        """False if a helper may come to rest on a bound of its own; the folded objective is then lower."""
+        return not any(
+            np.isfinite(h.lower if h.safe_direction > 0 else h.upper) for h in self.helpers if h.safe_direction
+        )
+
     def complete(self, x: Floats) -> Floats:
         """The point with its helpers set."""
         x = x.copy()

@@ -38,15 +38,14 @@ def choose_split(
     covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
     place = np.searchsorted(lagrangian.variables, block)
     weights = lagrangian.hessian[place][:, place] * np.outer(radius, 0.5 * radius)
-    if solution.curvature is not None:
-        weights -= solution.curvature
+    errors = weights * covariance
+    if solution.curvature is not None:  # a QP has no cone to make these errors cancel
+        errors = (np.abs(weights) + np.abs(solution.curvature)) * np.abs(covariance)
     # Among equal errors, a range that has been split less has more to give.
     whole = (problem.box.upper - problem.box.lower)[block]
     scores = np.zeros(problem.size)
-    scores[block] = np.abs((weights * covariance).sum(axis=1)) * np.where(
-        np.isfinite(whole), radius / np.maximum(whole, radius), 0.5
-    )
-    error = float(np.abs(weights * covariance).sum())
+    scores[block] = np.abs(errors.sum(axis=1)) * np.where(np.isfinite(whole), radius / np.maximum(whole, radius), 0.5)
+    error = float(np.abs(errors).sum())
 
     x = frame.point(iterate.moments)
     width = np.where(frame.slot >= 0, box.upper - box.lower, 0.0)

@@ -12,7 +12,7 @@ from scip_gtri.errors import BackendError
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.backends.program import Answer, Program, ProgramSolver
-from scip_gtri.relaxation.certificate import certify, dual_residual
+from scip_gtri.relaxation.certificate import certify
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.relaxation.transfer import transfer
 
@@ -97,9 +97,10 @@ class _Formulation:
             diagonal[0] -= s @ self.curvature @ s
         return Multipliers(rows / self.norms, diagonal, *self.family.plain(cuts, weights))
 
-    def ray(self, answer: Answer, cuts: Ints) -> Multipliers:
+    def ray(self, program: Program, answer: Answer, cuts: Ints) -> Multipliers:
         """A ray of infeasibility, stretched until it dwarfs the objective."""
-        gain = dual_residual(self.sdp, self.multipliers(answer, cuts))[1]
+        sides = np.where(answer.duals > 0, program.lower, program.upper)
+        gain = self.scale * float(answer.duals @ np.where(np.isfinite(sides), sides, 0.0))
         return self.multipliers(answer, cuts, 100 * (self.sdp.ceiling - self.sdp.offset) / gain if gain > 0 else 0.0)
 
     def value(self, x: Floats) -> float:
@@ -124,9 +125,12 @@ class CuttingPlanes:
             cuts = family.tightest(start.multipliers.cuts, start.moments)[0]
         bound, proof, iterations, previous = -np.inf, None, 0, -np.inf
         for _ in range(_MAX_ROUNDS):
-            answer = self.solver(formulation.program(cuts), goal.stopped)
+            program = formulation.program(cuts)
+            answer = self.solver(program, goal.stopped)
             iterations += answer.iterations
-            multipliers = formulation.ray(answer, cuts) if answer.infeasible else formulation.multipliers(answer, cuts)
+            multipliers = (
+                formulation.ray(program, answer, cuts) if answer.infeasible else formulation.multipliers(answer, cuts)
+            )
             value = certify(sdp, multipliers)
             if value > bound:
                 bound, proof = value, multipliers

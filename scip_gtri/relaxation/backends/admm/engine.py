@@ -125,9 +125,10 @@ class Engine:
         )
         self.near = polyhedron.near_rows(self.rows, vectors.primal, moved)
         primal = float(vectors.cost @ vectors.primal)
-        dual = polyhedron.weighted_sides(self.rows, self.cuts, self.pentagons, self.diagonal)
-        offset, penalty = self.sdp.offset, self.penalty
-        return Progress(offset + penalty * primal, offset + penalty * (primal - pushed + dual), offset + penalty * dual)
+        sides = polyhedron.weighted_sides(self.rows, self.cuts, self.pentagons, self.diagonal)
+        linear = slice(self.sdp.frame.packing.size, None)
+        dual = sides - float(np.abs(vectors.cost[linear] - vectors.push[linear]) @ vectors.linear_limit)
+        return Progress(*(self.sdp.offset + self.penalty * value for value in (primal, primal - pushed + sides, dual)))
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""

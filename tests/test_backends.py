@@ -1,0 +1,137 @@
+"""One set of problems on every back end."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from scip_gtri.problem import generate
+from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
+from scip_gtri.relaxation.backends import clarabel
+from scip_gtri.relaxation.backends.admm import Admm, cone, product
+from scip_gtri.relaxation.backends.base import Goal
+from scip_gtri.relaxation.backends.bundle import Bundle
+from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes, family_of
+from scip_gtri.relaxation.certificate import certify
+from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.strengthening import strengthen
+from tests.support import ROOT, random_problem
+
+CLARABEL = CuttingPlanes(clarabel.solve_program)
+PROBLEMS = {
+    "boxqp": generate.boxqp(14, 1.0, 3),
+    "unitbox": generate.on_random_box(generate.unitbox(12, 30, 1.0, 5), 1),
+    "rows": random_problem(3, 7, rows=4)[0],
+    "integers": random_problem(4, 7, integers=4)[0],
+    "equalities": random_problem(5, 8, equalities=2, linear_rows=2)[0],
+    "linear variables": random_problem(6, 6, rows=3, linear_variables=3, equalities=1)[0],
+}
+
+
+def relaxation(name):
+    return strengthen(PROBLEMS[name], lift(PROBLEMS[name], PROBLEMS[name].box), True)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("backend", [Admm(), Bundle(Admm()), Bundle(CLARABEL)], ids=["admm", "bundle", "exact bundle"])
+def test_back_ends_agree_with_clarabel(name, backend):
+    sdp = relaxation(name)
+    solution = backend.solve(sdp, None, Goal())
+    assert solution.bound == pytest.approx(CLARABEL.solve(sdp, None, Goal()).bound, rel=1e-4)
+    assert solution.bound == certify(sdp, solution.proof)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("backend", [Admm(), CLARABEL], ids=["admm", "clarabel"])
+def test_the_primal_point_is_feasible_and_meets_the_bound(name, backend):
+    sdp = relaxation(name)
+    solution = backend.solve(sdp, None, Goal())
+    moments = solution.iterate.moments
+    matrix, activity = sdp.frame.packing.matrix(moments), sdp.rows.matrix @ moments
+    assert solution.converged
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-4 and matrix.diagonal().max() < 1.002
+    assert (activity > sdp.rows.lower - 1e-2).all() and (activity < sdp.rows.upper + 1e-2).all()
+    assert len(family_of(sdp, None).violated(matrix, moments, np.empty(0, np.int64), 10, 5e-3)) == 0
+    assert sdp.offset + sdp.objective @ moments == pytest.approx(solution.bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("backend", [Admm(), CLARABEL, Bundle(Admm())], ids=["admm", "clarabel", "bundle"])
+def test_infeasibility_is_proved(backend):
+    # Each row holds somewhere in the box, but the disc and the half-plane do not meet.
+    disc, plane = (
+        Row(Terms.dense(np.eye(3), np.zeros(3)), -np.inf, 1.0),
+        Row(Terms.dense(np.zeros((3, 3)), np.ones(3)), 2.0, np.inf),
+    )
+    problem = Qcqp.build(Terms.dense(-np.eye(3), np.ones(3)), [disc, plane], Box(np.zeros(3), np.ones(3)))
+    assert backend.solve(lift(problem, problem.box), None, Goal()).bound == np.inf
+
+
+def test_a_warm_start_saves_iterations():
+    problem = generate.boxqp(40, 1.0, 7)
+    parent = Admm().solve(lift(problem, problem.box), None, Goal(accuracy=1e-3))
+    child = lift(problem, Box(problem.box.lower, np.where(np.arange(40) == 3, 0.9, 1.0)))
+    cold, warm = (Admm().solve(child, start, Goal(accuracy=1e-3)) for start in (None, parent.iterate))
+    assert warm.bound == pytest.approx(cold.bound, rel=2e-3)
+    assert warm.iterations < cold.iterations
+
+
+def test_bundle_without_rows_is_shor():
+    sdp, bundle = relaxation("boxqp"), Bundle(Admm(), count=0)
+    shor = CLARABEL.solve(replace(sdp, mccormick=False), None, Goal()).bound
+    assert bundle.solve(sdp, None, Goal()).bound == pytest.approx(shor, rel=1e-4)
+    assert bundle.log.most_rows == bundle.log.serious_steps == 0
+
+
+def test_bundle_keeps_at_most_p_rows_and_takes_both_kinds_of_step():
+    sdp, bounds = relaxation("boxqp"), []
+    for bundle, cap in ((Bundle(Admm(), count=0), 0), (Bundle(Admm(), count=5), 5), (Bundle(Admm(), share=0.02), 36)):
+        bounds.append(bundle.solve(sdp, None, Goal()).bound)
+        assert bundle.log.most_rows == cap
+    assert bounds[0] < bounds[1] < bounds[2]
+    assert min(bundle.log.serious_steps, bundle.log.null_steps, bundle.log.dropped_rows) > 0
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 40))
+def test_tiled_products(rows, depth, columns):
+    left, right, out = np.random.default_rng(rows).normal(size=(3, 40, 40))
+    product.multiply(left, right, out, rows, depth, columns)
+    assert np.allclose(out[:rows, :columns], left[:rows, :depth] @ right[:depth, :columns])
+    product.multiply_transposed(left, right, out, rows, depth, columns)
+    assert np.allclose(np.tril(out[:rows, :columns]), np.tril(left[:depth, :rows].T @ right[:depth, :columns]))
+
+
+@pytest.mark.parametrize("order", [1, 5, 13, 50])
+def test_the_tracked_projection_follows_a_moving_matrix(order):
+    random, state = np.random.default_rng(order), cone.tracker(order)
+    basis = np.linalg.qr(random.normal(size=(order, order)))[0]
+    matrix = basis * np.where(np.arange(order) < 3, 20.0, -random.uniform(0.5, 10, order)) @ basis.T
+    drift = random.normal(size=(order, order)) / 200
+    state.matrix[:order, :order] = matrix
+    cone.restart(state, order)
+    for step in range(120):
+        state.matrix[:order, :order] += (drift + drift.T + 0.03 * np.eye(order)) * (step < 100)
+        cone.project(state, order)
+    values, vectors = np.linalg.eigh(state.matrix[:order, :order])
+    assert np.allclose(
+        np.tril(state.projection[:order, :order]), np.tril(vectors * values.clip(0) @ vectors.T), atol=1e-3
+    )
+
+
+def test_the_mathematics_never_imports_scip():
+    # The package's own __init__ is skipped, since it exports the plugins.
+    script = """
+import importlib, pkgutil, sys, types
+sys.modules["scip_gtri"] = types.ModuleType("scip_gtri")
+sys.modules["scip_gtri"].__path__ = ["scip_gtri"]
+sys.modules["pyscipopt"] = None
+for part in ("problem", "cuts", "relaxation", "heuristics"):
+    for module in pkgutil.walk_packages([f"scip_gtri/{part}"], f"scip_gtri.{part}."):
+        print(importlib.import_module(module.name).__name__)
+"""
+    finished = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    assert "scip_gtri.relaxation.certificate" in finished.stdout

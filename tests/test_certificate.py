@@ -1,0 +1,78 @@
+"""No multipliers, however poor, give a bound above a feasible point."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
+from scip_gtri.relaxation.backends.admm import Admm
+from scip_gtri.relaxation.backends.base import Goal
+from scip_gtri.relaxation.certificate import certify
+from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.sdp import Multipliers
+from scip_gtri.relaxation.strengthening import strengthen
+from tests.support import feasible_points, random_problem
+
+
+def case(seed):
+    problem, point = random_problem(
+        seed,
+        5,
+        integers=seed % 3,
+        equalities=int(seed % 4 == 0),
+        linear_rows=seed % 2,
+        linear_variables=int(seed % 5 == 0),
+    )
+    optimum = min([problem.evaluate(point)[0], *feasible_points(problem, steps=4)[1]])
+    return replace(strengthen(problem, lift(problem, problem.box), True), pentagons=True), optimum
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.floats(-8, 8))
+def test_random_multipliers_never_exceed_the_optimum(seed, exponent):
+    (sdp, optimum), random = case(seed), np.random.default_rng(seed)
+
+    def noise(count):
+        return random.normal(0, 10**exponent, count)
+
+    # Most of these codes are malformed, which must not matter either.
+    members = random.integers(0, 7, (40, 5))
+    members[:30].sort(axis=1)
+    cuts = (members[:, 0] << 26) + (members[:, 2] << 14) + (members[:, 4] << 2) + random.integers(0, 4, 40)
+    larger = ((2 * members + random.integers(0, 2, (40, 5))) << np.arange(48, -1, -12)).sum(axis=1)
+    assert (
+        certify(sdp, Multipliers(noise(len(sdp.rows.keys)), noise(sdp.frame.order), cuts, noise(40), larger, noise(40)))
+        <= optimum
+    )
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.floats(-9, 0))
+def test_nearly_optimal_multipliers_never_exceed_the_optimum(seed, exponent):
+    (sdp, optimum), random = case(seed), np.random.default_rng(seed)
+    proof = Admm().solve(sdp, None, Goal(iterations=1000)).proof
+    fields = {name: getattr(proof, name) for name in ("rows", "diagonal", "weights", "pentagon_weights")}
+    shaken = {name: value + random.normal(0, 10**exponent, len(value)) for name, value in fields.items()}
+    assert max(certify(sdp, proof), certify(sdp, replace(proof, **shaken))) <= optimum
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, 1e308])
+def test_broken_multipliers_give_no_bound(poison):
+    sdp, _ = case(1)
+    assert certify(sdp, Multipliers(np.zeros(len(sdp.rows.keys)), np.full(sdp.frame.order, poison))) == -np.inf
+
+
+def test_rounding_far_from_the_origin_is_allowed_for():
+    # (x - y)^2 is exactly zero on the diagonal, but its expansion cancels terms of 1e16.
+    objective = Terms.dense(np.array([[1.0, 0.0], [-2.0, 1.0]]), np.zeros(2))
+    problem = Qcqp.build(objective, [], Box(np.array([1e8 + 0.1, 1e8 + 0.3]), np.array([1e8 + 1.7, 1e8 + 2.9])))
+    assert -1e3 < Admm().solve(lift(problem, problem.box), None, Goal()).bound <= 0
+
+
+def test_data_that_is_feasible_only_up_to_rounding_is_not_called_infeasible():
+    row = Row(Terms.dense(np.zeros((2, 2)), np.ones(2)), 0.3, 0.3)
+    problem = Qcqp.build(Terms.dense(np.eye(2), np.zeros(2)), [row], Box(np.array([0.1, 0.2]), np.array([0.1, 0.2])))
+    assert Admm().solve(lift(problem, problem.box), None, Goal()).bound == pytest.approx(0.05)

@@ -1,0 +1,78 @@
+"""Pinning, range reduction and warm starts keep every improving point."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scip_gtri.problem import generate
+from scip_gtri.problem.qcqp import Box
+from scip_gtri.relaxation.backends.admm import Admm
+from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
+from scip_gtri.relaxation.node import Incumbent, NodeBounder, Options
+from scip_gtri.relaxation.store import WarmStarts
+from tests.support import feasible_points, random_problem
+
+
+def dive(seed):
+    """Follow the best grid point down the tree; yield each box, its result and the cutoff."""
+    problem, _ = random_problem(seed, 5, rows=seed % 4, integers=seed % 3, linear_rows=seed % 2)
+    points, values = feasible_points(problem)
+    if len(points) == 0:
+        return
+    best, cutoff = points[values.argmin()], values.min() + 0.3
+    bounder, box, parent = NodeBounder(problem, Admm(), Options()), problem.box, None
+    for depth in range(5):
+        node = bounder.bound(box, parent, Incumbent(cutoff, cutoff))
+        yield problem, box, node, cutoff
+        parent, (lower, upper) = node.inheritance, node.box
+        middle, here = (lower + upper) / 2, np.arange(5) == depth
+        down = best[depth] <= middle[depth]
+        box = Box(
+            np.where(here & ~down, np.where(problem.integer, np.ceil(middle), middle), lower),
+            np.where(here & down, np.where(problem.integer, np.floor(middle), middle), upper),
+        )
+
+
+@settings(max_examples=80)
+@given(st.integers(0, 10**6))
+def test_no_node_loses_an_improving_point(seed):
+    for problem, box, node, cutoff in dive(seed):
+        points, values = feasible_points(problem, box)
+        improving = points[values <= cutoff]
+        assert node.bound <= values.min(initial=np.inf)
+        assert (improving >= node.box.lower).all() and (improving <= node.box.upper).all()
+
+
+def test_those_dives_do_reduce_ranges_and_pin_variables():
+    nodes = [(box, node) for seed in range(10) for _, box, node, _ in dive(seed)]
+    assert sum(np.sum(node.box.upper - node.box.lower) < 0.8 * np.sum(box.upper - box.lower) for box, node in nodes) > 3
+    assert sum(len(node.inheritance.iterate.frame.block) < np.sum(box.upper > box.lower) for box, node in nodes) > 3
+
+
+@given(st.integers(0, 10**6))
+def test_pinning_raises_the_lagrangian_by_at_most_its_losses(seed):
+    (problem, _), random = random_problem(seed, 6, rows=3), np.random.default_rng(seed)
+    keys = np.arange(1, 4)
+    multipliers = np.where(np.isfinite(problem.lhs[1:]), 1.0, -1.0) * random.random(3)
+    sides = random.integers(-1, 2, 6).astype(float)
+    loss = Lagrangian.of(problem, problem.box, keys, multipliers).losses(problem.box, sides).sum()
+    weights = np.append(1.0, -multipliers)
+    for x in np.where(random.random((100, 6)) < 0.5, *problem.box):
+        assert (
+            weights @ problem.evaluate(pinned(problem.box, sides).clip(x))
+            <= weights @ problem.evaluate(x) + loss + 1e-9
+        )
+
+
+def test_warm_starts_stay_within_their_memory():
+    problem = generate.unitbox(10, 3, 1.0, 1)
+    inheritance = NodeBounder(problem, Admm(), Options()).bound(problem.box, None, Incumbent()).inheritance
+    store = WarmStarts(100_000)
+    for node in range(1000):
+        store.put(node, inheritance)
+        assert 0 < store.used_bytes <= 100_000
+    # What held for a forgotten parent, such as its redundant rows, need not hold for the node that stands in.
+    assert not inheritance.rows.all() and store.take(0).rows.all()
+    before = store.used_bytes
+    assert store.take(999).rows is store.take(999).rows is inheritance.rows
+    assert store.used_bytes < before
