@@ -32,7 +32,7 @@ RELAXATIONS = ("mccormick", "mccormick+tri", "shor", "shor+rlt", "shor+rlt+tri")
 
 _ACCURACY = 1e-5
 _ITERATIONS = 200_000
-_MAX_WRITTEN_TRIANGLES = 100_000
+_MAX_WRITTEN_TRIANGLES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -144,13 +144,16 @@ def root_bound(
 
 
 def reformulate(
-    path_or_model: Source, *, backend: str | None = None, settings: Settings | None = None
+    path_or_model: Source, *, backend: str | None = None, settings: Settings | None = None, all_triangles: bool = False
 ) -> Reformulation:
-    """The convex QP (P*) whose optimum is the model's Shor+RLT+Triangle bound."""
+    """The convex QP (P*) whose optimum is the model's Shor+RLT+Triangle bound.
+
+    It holds the triangles that have a multiplier in the SDP, which suffice for that, or all on request.
+    """
     from scip_gtri.cuts.general import paper_offsets
     from scip_gtri.cuts.triangles import is_triangle
     from scip_gtri.relaxation.backends.qcr import Convexification
-    from scip_gtri.relaxation.convex_qp import all_triangles, convex_qp
+    from scip_gtri.relaxation.convex_qp import convex_qp, every_triangle
     from scip_gtri.relaxation.sdp import packing
 
     root = Root(path_or_model, backend, settings)
@@ -162,8 +165,11 @@ def reformulate(
     if solution is None:
         raise InputError("the model is infeasible, as its root relaxation proves, so there is no reformulation")
     frame, convexification = sdp.frame, Convexification.from_dual(sdp, solution.proof)
-    every = with_triangles and 4 * comb(len(frame.block), 3) <= _MAX_WRITTEN_TRIANGLES
-    codes = all_triangles(frame.order) if every else solution.proof.cuts[is_triangle(solution.proof.cuts)]
+    codes = solution.proof.cuts[is_triangle(solution.proof.cuts)]
+    if all_triangles and with_triangles:
+        if (count := 4 * comb(len(frame.block), 3)) > _MAX_WRITTEN_TRIANGLES:
+            raise InputError(f"the model has {count:,} triangles, and at most {_MAX_WRITTEN_TRIANGLES:,} are written")
+        codes = every_triangle(frame.order)
     offsets = paper_offsets(problem.box, problem.box.lower) if configuration["form"] == "paper" else None
     qp = convex_qp(problem, frame, convexification, codes, offsets)
 

@@ -72,6 +72,8 @@ def solve(
     model = model_of(path_or_model)
     if model.getStage() != SCIP_STAGE.PROBLEM:
         model.freeTransform()
+    if start is not None:
+        _add_start(model, start if isinstance(start, Mapping) else read_solution(start))
     plugins = install(
         model,
         method=method,
@@ -82,8 +84,6 @@ def solve(
         seed=seed,
         settings=settings,
     )
-    if start is not None:
-        _add_start(model, start if isinstance(start, Mapping) else read_solution(start))
     session = Session.of(model)
     plugins._strategy.refuses, plugins._rays.enabled, plugins._reporter.listener = True, True, progress
     try:

@@ -11,7 +11,6 @@ from scip_gtri.arrays import Floats
 from scip_gtri.errors import InputError
 from scip_gtri.formats.text import printable, quoted
 from scip_gtri.scip.capi import Scip
-from scip_gtri.scip.capture import captured_lines
 from scip_gtri.scip.parameters import did_you_mean
 
 _SLACK_PREFIX = "indslack_"
@@ -100,18 +99,33 @@ def _violations(model: pyscipopt.Model, x: Floats) -> Iterator[tuple[float, str]
             yield max(lhs - activity, activity - rhs), f"row {scip.name_of(constraint)}"
 
 
+def _first_violated(model: pyscipopt.Model, x: Floats) -> str:
+    """Name a violated constraint of a kind that has no activity to measure."""
+    scip = Scip(model)
+    with scip.point([variable.ptr() for variable in model.getVars()], x) as solution:
+        for constraint in scip.original_constraints():
+            if not scip.is_satisfied(constraint, solution):
+                return f"the {scip.kind_of(constraint)} constraint {scip.name_of(constraint)}"
+    return "a constraint that is not a plain row"
+
+
 def verify(model: pyscipopt.Model, x: Floats) -> Verdict:
     """SCIP's own check of every constraint decides; the rest only explains it."""
+    if model.getStage() != pyscipopt.SCIP_STAGE.PROBLEM:
+        return _verdict(model, x)
+    Scip(model).transform()  # some of SCIP's checks, such as that of SOS, fail before this
+    try:
+        return _verdict(model, x)
+    finally:
+        model.freeTransform()
+
+
+def _verdict(model: pyscipopt.Model, x: Floats) -> Verdict:
     solution = as_solution(model, x)
     feasible = bool(model.checkSol(solution, printreason=False, original=True))
     violation, worst = max(_violations(model, x), default=(0.0, ""))
     if not feasible and violation <= model.feastol():
-        with captured_lines() as lines:
-            model.checkSol(solution, printreason=True, original=True)
-        worst = next(
-            (f"the constraint {line.strip()[:200]}" for line in lines if line.strip()),
-            "a constraint that is not a plain row",
-        )
+        worst = _first_violated(model, x)
         violation = math.nan
     objective = model.getSolObjVal(solution)
     model.freeSol(solution)

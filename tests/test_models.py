@@ -13,6 +13,7 @@ import scip_gtri
 from scip_gtri import Model, solve
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Qcqp, Terms
+from tests.differential import random_case
 from tests.support import INSTANCES, build, close, references
 
 METHODS = ["auto", "sdp", "qcr", "cuts", "scip"]
@@ -189,3 +190,12 @@ def test_a_start_is_the_first_incumbent():
         solve(INSTANCES / "unitbox_10.lp", start={"x1": 1.5})
     with pytest.raises(scip_gtri.InputError, match="'y1', which is not a variable"):
         solve(INSTANCES / "unitbox_10.lp", start={"y1": 1.0})
+
+
+def test_a_small_model_on_which_scip_stalls_goes_to_the_sdp(caplog):
+    problem, maximize, _ = random_case(1415)
+    with caplog.at_level(logging.INFO, "scip_gtri"):
+        result = solve(build(problem, maximize=maximize), time_limit=60, seed=1415)
+    assert "Method scip" in caplog.text and "has not finished" in caplog.text
+    assert (result.status, result.method) == ("optimal", "sdp")
+    assert close(result.objective, solve(build(problem, maximize=maximize), method="sdp").objective, 2e-4)

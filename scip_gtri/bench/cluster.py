@@ -36,7 +36,6 @@ def connect(scheduler: str | None, jobs: int) -> Iterator[Client]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
                 worker_dashboard_address=f"{_LOOPBACK}:0",
-                dashboard=False,
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
             )

@@ -21,6 +21,7 @@ from scip_gtri.verification import point_of, verify
 def check(model_file: Path, solution: Path, as_json: bool) -> int:
     """Check SOLUTION against MODEL and name the worst violation. Exits with 3 if it is infeasible."""
     model, values = read(model_file), read_solution(solution)
+    model.hideOutput()
     with redirected(1, 2):
         try:
             verdict = verify(model, point_of(model, values))

@@ -78,14 +78,22 @@ def bound(
 @click.command()
 @click.argument("file", type=PATH)
 @click.option("-o", "--output", type=PATH, required=True, metavar="OUT.lp", help="Where to write the QP.")
+@click.option("--all-triangles", is_flag=True, help="Also write the triangles that the optimum does not need.")
 @backend_option
 @settings_options
 def reformulate(
-    file: Path, output: Path, backend: str | None, settings: str | None, assignments: tuple[str, ...]
+    file: Path,
+    output: Path,
+    all_triangles: bool,
+    backend: str | None,
+    settings: str | None,
+    assignments: tuple[str, ...],
 ) -> None:
     """Write the paper's convex QP (P*) for the model in FILE. Its optimum is the Shor+RLT+Triangle bound."""
     check_writable(output, file)
     _log_to_stderr()
-    reformulation = root.reformulate(file, backend=backend, settings=gather_settings(settings, assignments))
+    reformulation = root.reformulate(
+        file, backend=backend, settings=gather_settings(settings, assignments), all_triangles=all_triangles
+    )
     reformulation.write(output)
     click.echo(f"Wrote (P*). Its optimum is the SDP's, which is certified at {number(reformulation.bound)}.")

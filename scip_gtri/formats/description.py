@@ -23,6 +23,8 @@ class Expression:
     second: list[int] = field(default_factory=list)
     coef: list[float] = field(default_factory=list)
     constant: float = 0.0
+    monomials: list[tuple[float, list[tuple[int, float]]]] = field(default_factory=list)
+    """Terms of any other degree: a coefficient, then variables with their powers."""
 
     def add(self, first: int, second: int, coef: float) -> None:
         self.first.append(first)
@@ -37,6 +39,8 @@ class Variable:
     upper: float = math.inf
     integer: bool = False
     semicontinuous: bool = False
+    helper: bool = False
+    """Added by the reader, not named in the file."""
 
 
 @dataclass
@@ -65,6 +69,12 @@ class Description:
     constraints: list[Constraint] = field(default_factory=list)
     ordered_sets: list[OrderedSet] = field(default_factory=list)
 
+    def unused_name(self, name: str) -> str:
+        taken = {variable.name for variable in self.variables}
+        while name in taken:
+            name += "_"
+        return name
+
 
 class _Builder:
     def __init__(self, description: Description, name: str) -> None:
@@ -90,12 +100,15 @@ class _Builder:
         for group in description.ordered_sets:
             add = model.addConsSOS1 if group.kind == 1 else model.addConsSOS2
             add([self.variables[i] for i in group.variables], group.weights, name=group.name)
-        model.helper_names = {v.name for v in model.getVars()} - {v.name for v in description.variables}
+        model.helper_names = {v.name for v in model.getVars()} - {v.name for v in description.variables if not v.helper}
         return model
 
     @staticmethod
     def _terms(expression: Expression, place: str) -> Terms:
-        if not all(abs(value) < INFINITY for value in (*expression.coef, expression.constant)):
+        if not all(
+            abs(value) < INFINITY
+            for value in (*expression.coef, expression.constant, *(coef for coef, _ in expression.monomials))
+        ):
             raise InputError(f"{place} has a coefficient of {INFINITY:g} or more, which SCIP takes for infinite")
         if len(set(expression.first)) == len(expression.first) and max(expression.second, default=ONE) == ONE:
             return Terms(np.array(expression.first, int), np.array(expression.second, int), np.array(expression.coef))
@@ -122,9 +135,7 @@ class _Builder:
 
     def _add_helper(self, products: Terms) -> None:
         """Add the same helper as SCIP's LP reader does, so that SCIP accepts our solution files."""
-        name, taken = "quadobjvar", {variable.name for variable in self.description.variables}
-        while name in taken:
-            name += "_"
+        name = self.description.unused_name("quadobjvar")
         self.pointers = np.append(self.pointers, np.uintp(self.model.addVar(name, lb=None, obj=1.0).ptr()))
         row = Terms(
             np.append(products.left, len(self.variables)),
@@ -144,13 +155,28 @@ class _Builder:
         lhs, rhs = constraint.lhs - shift, constraint.rhs - shift
         if lhs >= INFINITY or rhs <= -INFINITY:
             raise InputError(f"row {name} has an infinite side that no point can reach")
-        if constraint.indicator is not None:
+        if constraint.expression.monomials:
+            self._add_polynomial(constraint, terms, lhs, rhs)
+        elif constraint.indicator is not None:
             self._add_indicator(name, terms, lhs, rhs, *constraint.indicator)
         elif lhs > rhs:
             self._add_row(name, terms, lhs, math.inf)
             self._add_row(name, terms, -math.inf, rhs)
         else:
             self._add_row(name, terms, lhs, rhs)
+
+    def _add_polynomial(self, constraint: Constraint, terms: Terms, lhs: float, rhs: float) -> None:
+        if constraint.indicator is not None or lhs > rhs:
+            raise InputError(f"the polynomial row {constraint.name} cannot have an indicator or crossed sides")
+        general, variables = pyscipopt.scip.buildGenExprObj, self.variables
+        total = pyscipopt.scip.SumExpr()
+        for i, j, coef in zip(*(part.tolist() for part in terms), strict=True):
+            total.children.append(coef * general(variables[i]) * (1.0 if j == ONE else variables[j]))
+        for coef, powers in constraint.expression.monomials:
+            total.children.append(math.prod((general(variables[i]) ** power for i, power in powers), start=coef))
+        self.model.addCons(
+            pyscipopt.scip.ExprCons(total, max(lhs, -INFINITY), min(rhs, INFINITY)), name=constraint.name
+        )
 
     def _add_indicator(self, name: str, terms: Terms, lhs: float, rhs: float, switch: int, value: bool) -> None:
         variable = self.variables[switch]
@@ -170,6 +196,6 @@ class _Builder:
 
 
 def build_model(description: Description, name: str) -> Model:
-    if not description.variables:
+    if all(variable.helper for variable in description.variables):
         raise InputError("it holds no model: there are no variables")
     return _Builder(description, name).build()

@@ -15,13 +15,14 @@ from scip_gtri.problem.qcqp import ONE
 
 _NAME_LETTER = r"[^\s+\-*^<>=:\[\]]"
 _TOKEN = re.compile(
-    r"[0-9][0-9.]*,[0-9]+"  # a decimal comma, kept whole for the error message
+    r"[0-9][0-9.]{0,30},[0-9]+"  # a decimal comma, kept whole for the error message
     r"|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
     r"|->|[<>]=?|=[<>=]?|::|\*\*|[+\-*^:\[\]/]"
     rf"|{_NAME_LETTER}+(?:\[[^\s\[\]]*\]{_NAME_LETTER}*)*"
 )
 _SYMBOLS = str.maketrans({"\u2264": "<=", "\u2265": ">=", "\u00d7": "*", "\u22c5": "*", "\u00b7": "*", "\u00b2": "^2"})
 _RELATIONS = {"<": -1, "<=": -1, "=<": -1, ">": 1, ">=": 1, "=>": 1, "=": 0, "==": 0}
+_MAX_POWER = 1000
 _END = "\n"
 _NOT_NAME_STARTS = frozenset("0123456789.,;+-*^<>=:[]/\n")
 _NUMBER_STARTS = frozenset("0123456789.")
@@ -112,21 +113,22 @@ class _Tokens:
 
     def label(self) -> str | None:
         """The name before a colon, which may hold digits and signs as long as it stays on its line."""
-        if self.peek(1) == ":" or (self.peek() != _END and self.starts_line):
+        if self.peek(1) == ":":
+            name = self.peek()
+        elif self.peek() != _END and self.starts_line:
             name, colon, _ = self.section.lines[self._line_index()][1].partition(":")
-            if self.peek(1) == ":":
-                name = self.peek()
-            elif not colon or re.search(r"[<>=]|\s[+-]", name.strip()):
+            if not colon or re.search(r"[<>=]|\s[+-]", name.strip()):
                 return None
-            while self.take() not in (":", "::"):
-                pass
-            return "_".join(name.split())
-        return None
+        else:
+            return None
+        while self.peek() != _END and self.take() not in (":", "::"):
+            pass
+        return "_".join(name.split())
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.description = Description()
+    def __init__(self, polynomial: bool) -> None:
+        self.description, self.polynomial = Description(), polynomial
         self.index: dict[str, int] = {}
         self.given_lower: set[int] = set()
         self.binaries: list[int] = []
@@ -155,34 +157,35 @@ class _Reader:
         return self.index[name]
 
     def _term(self, tokens: _Tokens, into: Expression, coef: float) -> None:
-        factors: list[int] = []
+        powers: list[tuple[int, float]] = []
         while True:
             if tokens.peek()[0] in _NUMBER_STARTS:
                 coef *= tokens.unsigned()
-                named = tokens.peek()[0] not in _NOT_NAME_STARTS and tokens.peek(1) != ":"
-                if (
-                    named
-                    and tokens.starts_line
-                    and near_section_word(tokens.peek())
-                    and tokens.peek() not in self.index
-                ):
-                    raise unknown_section(tokens.line, tokens.peek())
-                if named and not factors:
-                    continue
             else:
-                factors.append(self.variable(tokens))
-                if tokens.skip("^") or tokens.skip("**"):
-                    power = tokens.number()
-                    factors += factors[-1:] * {1.0: 0, 2.0: 1}.get(power, 2)
-            if len(factors) > 2:
-                tokens.at -= 1
-                raise LineError(tokens.line, "this term is not linear or quadratic; use the PIP format for polynomials")
-            if not tokens.skip("*"):
+                powers.append(
+                    (self.variable(tokens), tokens.number() if tokens.skip("^") or tokens.skip("**") else 1.0)
+                )
+            if not (tokens.skip("*") or ((self.polynomial or not powers) and self._factor_follows(tokens))):
                 break
-        if factors:
-            into.add(factors[0], factors[1] if len(factors) > 1 else ONE, coef)
-        else:
+        if not powers:
             into.constant += coef
+        elif [power for _, power in powers] in ([1], [2], [1, 1]):
+            into.add(powers[0][0], ONE if powers == [(powers[0][0], 1)] else powers[-1][0], coef)
+        elif self.polynomial and all(0 <= power <= _MAX_POWER for _, power in powers):
+            into.monomials.append((coef, powers))
+        else:
+            tokens.at -= 1
+            rule = f"powers run from 0 to {_MAX_POWER}" if self.polynomial else "use the PIP format for polynomials"
+            raise LineError(tokens.line, f"this term is not linear or quadratic; {rule}")
+
+    def _factor_follows(self, tokens: _Tokens) -> bool:
+        """Whether a name comes next, and belongs to the term without a `*`."""
+        word = tokens.peek()
+        if word[0] in _NOT_NAME_STARTS or tokens.peek(1) == ":":
+            return False
+        if word not in self.index and tokens.starts_line and near_section_word(word):
+            raise unknown_section(tokens.line, word)
+        return True
 
     def _common_terms(self, tokens: _Tokens, into: Expression) -> None:
         """Read a run of `+ 2 x * y` and `- 3 x` terms with known names: the bulk of a large file."""
@@ -222,12 +225,13 @@ class _Reader:
             if (divisor := tokens.number()) == 0:
                 raise LineError(line, "division by zero")
             sign /= divisor
-        elif objective and inner.coef:
+        elif objective and (inner.coef or inner.monomials):
             raise LineError(
                 line,
                 "the objective's [ ] is ambiguous without / 2; "
                 "double the coefficients and write [ ... ] / 2, or drop the brackets",
             )
+        into.monomials += [(sign * coef, powers) for coef, powers in inner.monomials]
         into.first += inner.first
         into.second += inner.second
         into.coef += [sign * coef for coef in inner.coef]
@@ -325,8 +329,8 @@ class _Reader:
         return self.description
 
 
-def parse_lp(text: str) -> Description:
-    reader = _Reader()
+def parse_lp(text: str, polynomial: bool = False) -> Description:
+    reader = _Reader(polynomial)
     handlers = {
         **dict.fromkeys(("Minimize", "Maximize"), reader.objective),
         **dict.fromkeys(("Subject To", "Lazy Constraints", "User Cuts"), reader.rows),

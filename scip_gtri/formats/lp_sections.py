@@ -155,13 +155,3 @@ def _check_end(last: Section) -> None:
             raise LineError(number, f"{quoted(line.strip())} stands after End and would be lost")
     if last.kind == "End" and last.lines:
         warn(f"line {last.lines[0][0]}: the text after End was skipped")
-
-
-def canonical(sections: list[Section]) -> str:
-    """The sections in SCIP's spelling, each line where it was."""
-    lines: dict[int, str] = {}
-    for section in sections:
-        lines[section.line] = section.kind
-        for number, line in section.lines if section.kind != "End" else []:
-            lines[number] = f"{lines.get(number, '')} {line}"
-    return "\n".join(lines.get(number, "") for number in range(1, max(lines) + 1)) + "\n"

@@ -9,7 +9,7 @@ from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
 
 _TERMS_PER_LINE = 5
 _PORTABLE = re.compile(
-    r"(?![eE][0-9]|(?i:st|s\.t|end|bin|gen|int|min|max|sos|inf|nan|free|bound|semi|subject|such))[A-Za-z_][A-Za-z0-9_.]{0,60}"
+    r"(?![eE][0-9]|(?i:quadobjvar|st|s\.t|end|bin|gen|int|min|max|sos|inf|nan|free|bound|semi|subject|such))[A-Za-z_][A-Za-z0-9_.]{0,60}"
 )
 
 
@@ -32,7 +32,7 @@ def portable_names(names: Sequence[str]) -> list[str]:
 
 
 def _number(value: float) -> str:
-    return f"{value:+}".removesuffix(".0")
+    return f"{value + 0.0:+}".removesuffix(".0")
 
 
 def _expression(terms: Terms, names: Sequence[str], halved: bool) -> str:
@@ -56,11 +56,13 @@ def format_lp(problem: Qcqp, names: Sequence[str], maximize: bool = False, comme
     """
     sign, names = -1.0 if maximize else 1.0, list(names)
     left, right, coef = problem.terms(0)
-    bounds = list(zip(problem.box.lower.tolist(), problem.box.upper.tolist(), strict=True))
+    # A folded helper is fixed and in no term. SCIP would take its bounds for those of its own helper.
+    kept = problem.variables_in(np.ones(problem.function_count, bool)) | (problem.box.lower < problem.box.upper)
+    bounds = [(names[i], float(problem.box.lower[i]), float(problem.box.upper[i])) for i in np.flatnonzero(kept)]
     if problem.offset:
         names = portable_names([*names, "constant"])
         left, right, coef = np.append(left, problem.size), np.append(right, ONE), np.append(coef, problem.offset)
-        bounds.append((1.0, 1.0))
+        bounds.append((names[-1], 1.0, 1.0))
     lines = [f"\\ {comment}" for comment in comments]
     lines += [
         "Maximize" if maximize else "Minimize",
@@ -78,11 +80,8 @@ def format_lp(problem: Qcqp, names: Sequence[str], maximize: bool = False, comme
         ]
     lines += [
         "Bounds",
-        *(
-            f" {_number(lower)} <= {name} <= {_number(upper)}"
-            for name, (lower, upper) in zip(names, bounds, strict=True)
-        ),
+        *(f" {_number(lower)} <= {name} <= {_number(upper)}" for name, lower, upper in bounds),
     ]
     if problem.integer.any():
-        lines += ["Generals", *(f" {names[i]}" for i in np.flatnonzero(problem.integer))]
+        lines += ["Generals", *(f" {names[i]}" for i in np.flatnonzero(problem.integer & kept))]
     return "\n".join([*lines, "End", ""])

@@ -8,8 +8,8 @@ from scip_gtri.errors import InputError
 from scip_gtri.formats.boxqp import parse_boxqp
 from scip_gtri.formats.description import build_model
 from scip_gtri.formats.lp import parse_lp
-from scip_gtri.formats.lp_sections import canonical, split_sections
 from scip_gtri.formats.mps import checked_mps
+from scip_gtri.formats.pip import parse_pip
 from scip_gtri.formats.qplib import parse_qplib
 from scip_gtri.formats.text import decode, printable, read_bytes
 from scip_gtri.formats.through_scip import read_through_scip
@@ -17,7 +17,7 @@ from scip_gtri.model import Model
 
 EXTENSIONS = ("lp", "mps", "qps", "pip", "cip", "nl", "osil", "qplib", "in")
 
-_PARSERS = {"lp": parse_lp, "qplib": parse_qplib, "in": parse_boxqp}
+_PARSERS = {"lp": parse_lp, "pip": parse_pip, "qplib": parse_qplib, "in": parse_boxqp}
 _SIGNATURES = {
     "nl": r"\Ag[0-9]+ +[0-9]",
     "osil": r"<osil\b",
@@ -53,8 +53,6 @@ def _parse(data: bytes, path: Path) -> Model:
         return build_model(_PARSERS[kind](text), printable(name))
     if kind == "mps":
         text = checked_mps(text)
-    elif kind == "pip":
-        text = canonical(split_sections(text))
     elif kind == "cip" and not re.search(r"^END\s*$", text[-2000:], re.MULTILINE):
         raise InputError("END is missing, so the file may be cut short")
     return read_through_scip(text.rstrip().encode() + b"\n", kind, path)

@@ -84,6 +84,8 @@ class SdpBranchrule(Plugin, Branchrule):
 
     def _optimal_at_an_end(self, variable: int) -> bool:
         view = self.session.view
+        if self.model.getNRuns() > 1:  # an earlier presolve may have removed the optima that this keeps
+            return False
         if self._at_an_end is None:
             self._at_an_end = optimal_at_an_end(view.problem)
         pointer = view.transformed[variable]

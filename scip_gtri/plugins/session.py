@@ -86,9 +86,9 @@ class Session:
         self._said.clear()
         self.give_back()
 
-    def borrow(self, name: str, value: object) -> None:
-        """Set one of SCIP's parameters for this solve, unless the user has set it."""
-        if self.scip.is_default(name):
+    def borrow(self, name: str, value: object, insist: bool = False) -> None:
+        """Set one of SCIP's parameters for this solve. Unless we insist, what the user has set stays."""
+        if insist or self.scip.is_default(name):
             self._borrowed.setdefault(name, self.model.getParam(name))
             pyscipopt.Model.setParam(self.model, name, value)
 

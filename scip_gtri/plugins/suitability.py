@@ -31,6 +31,8 @@ _MAX_CLARABEL_ORDER = 80
 class Choice(NamedTuple):
     method: str
     reason: str
+    on_trial: bool = False
+    """Whether to think again if plain SCIP does not finish soon."""
 
 
 def _order(view: ModelView) -> int:
@@ -93,6 +95,13 @@ def need_for_lp(session: Session) -> str:
     return ""
 
 
+def suits_sdp_after_all(session: Session) -> bool:
+    """Whether a model that is small for the SDP is at least dense and nonconvex, and needs no LP."""
+    view = session.view
+    dense = 4 * len(view.quadratic_part.products) >= _order(view) ** 2
+    return dense and not (obstacle(session) or is_convex(view.problem) or need_for_lp(session))
+
+
 def choose(session: Session) -> Choice:
     view = session.view
     part = view.quadratic_part
@@ -100,7 +109,7 @@ def choose(session: Session) -> Choice:
     if not part.quadratic.any():
         return Choice("scip", "the model has no quadratic row or objective")
     if products < _FEW_PRODUCTS:
-        return Choice("scip", f"the model has only {products} products of two variables")
+        return Choice("scip", f"the model has only {products} products of two variables", on_trial=products > 0)
     shape = f"{products} products among {order} variables"
     if 2 * products < _DENSE_DEGREE * order:
         return Choice("scip", f"the model is sparse, with {shape}")

@@ -13,7 +13,7 @@ from scip_gtri.relaxation.backends.qcr import Convexification
 from scip_gtri.relaxation.sdp import Frame, packing
 
 
-def all_triangles(order: int) -> Ints:
+def every_triangle(order: int) -> Ints:
     signs = ((1.0, 1.0), (1.0, -1.0), (-1.0, 1.0), (-1.0, -1.0))
     return np.array(
         [triangles.encode(i, j, k, p, q) for i, j, k in combinations(range(1, order), 3) for p, q in signs], np.int64

@@ -34,6 +34,7 @@ _SIGNATURES = {
     "SCIPaddVarsToRow": "r ppipp",
     "SCIPbranchVarVal": "r ppdppp",
     "SCIPcalcChildEstimate": "d ppd",
+    "SCIPcheckCons": "r pppbbbp",
     "SCIPchgVarLbNode": "r pppd",
     "SCIPchgVarUbNode": "r pppd",
     "SCIPcomputeVarLbLocal": "d pp",
@@ -111,6 +112,7 @@ _SIGNATURES = {
     "SCIPtightenVarLb": "r ppdbpp",
     "SCIPtightenVarUb": "r ppdbpp",
     "SCIPtransformObj": "d pd",
+    "SCIPtransformProb": "r p",
     "SCIPvarGetLbGlobal": "d p",
     "SCIPvarGetLbLocal": "d p",
     "SCIPvarGetStatus": "i p",
@@ -217,6 +219,9 @@ class Scip:
         return self.lib.SCIPgetStage(self.pointer) > pyscipopt.SCIP_STAGE.PROBLEM and bool(
             self.lib.SCIPisStopped(self.pointer)
         )
+
+    def transform(self) -> None:
+        self.lib.SCIPtransformProb(self.pointer)
 
     def interrupt_lp(self) -> None:
         self.lib.SCIPinterruptLP(self.pointer, True)
@@ -335,6 +340,11 @@ class Scip:
             yield solution.value or 0
         finally:
             self.lib.SCIPfreeSol(self.pointer, ctypes.byref(solution))
+
+    def is_satisfied(self, constraint: int, solution: int) -> bool:
+        result = ctypes.c_int()
+        self.lib.SCIPcheckCons(self.pointer, constraint, solution, True, True, False, ctypes.byref(result))
+        return bool(result.value == pyscipopt.SCIP_RESULT.FEASIBLE)
 
     def name_of(self, constraint: int) -> str:
         return str(self.lib.SCIPconsGetName(constraint).decode(errors="replace"))

@@ -13,7 +13,7 @@ from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.qcqp import ONE
 from scip_gtri.scip.capi import Scip, doubles_at, library
 
-_MANY_TERMS = 1000
+_MANY_TERMS = 3000
 """From here on the scan is compiled; a smaller model should not wait for Numba to load."""
 _MAX_EXPANSION = 2_000_000
 """A product of sums with more terms than this is left to SCIP."""

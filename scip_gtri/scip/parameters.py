@@ -161,12 +161,3 @@ def checked(name: str, value: object) -> Value:
     converted = convert(name, value, parameter.default)
     parameter.check(converted)
     return converted
-
-
-def reference() -> str:
-    """The parameters as a Markdown table."""
-    lines = ["| parameter | default | allowed | meaning |", "|---|---|---|---|"]
-    for parameter in _DEFINITIONS:
-        default = str(parameter.default).upper() if isinstance(parameter.default, bool) else parameter.default
-        lines.append(f"| `{parameter.name}` | {default} | {parameter.allowed} | {parameter.help} |")
-    return "\n".join(lines) + "\n"

@@ -62,7 +62,7 @@ def set_parameter(model: pyscipopt.Model, name: str, value: object) -> None:
         converted, allowed = convert(name, value, model.getParam(name)), scip.allowed_values(name)
         if isinstance(allowed, str) and converted not in list(allowed):
             raise InputError(f"{name} cannot be {converted!r} (allowed: {', '.join(allowed)})")
-        if isinstance(allowed, tuple) and not allowed[0] <= float(converted) <= allowed[1]:
+        if isinstance(allowed, tuple) and not isinstance(converted, str) and not allowed[0] <= converted <= allowed[1]:
             raise InputError(f"{name} cannot be {converted} (allowed: {allowed[0]:g} to {allowed[1]:g})")
     pyscipopt.Model.setParam(model, name, converted)
 
