@@ -6,36 +6,20 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
-import numpy as np
 import pyscipopt
 from pyscipopt import SCIP_STAGE
 
-from scip_gtri.arrays import Floats
 from scip_gtri.formats.reader import read
 from scip_gtri.formats.solution import read_solution
 from scip_gtri.formats.text import warn
 from scip_gtri.installation import Installation, install
+from scip_gtri.outcome import result_of
 from scip_gtri.plugins.session import Session
-from scip_gtri.result import Progress, Result, Status, finite, relative_gap
-from scip_gtri.scip.parameters import ABSOLUTE_GAP
+from scip_gtri.result import Progress, Result, Status
 from scip_gtri.scip.settings import Settings
 from scip_gtri.verification import as_solution, point_of, verify
 
 Source: TypeAlias = str | os.PathLike[str] | pyscipopt.Model
-
-_STATUSES = {
-    "optimal": Status.OPTIMAL,
-    "gaplimit": Status.OPTIMAL,
-    "infeasible": Status.INFEASIBLE,
-    "unbounded": Status.UNBOUNDED,
-    "inforunbd": Status.INFEASIBLE_OR_UNBOUNDED,
-    "timelimit": Status.TIME_LIMIT,
-    "nodelimit": Status.NODE_LIMIT,
-    "totalnodelimit": Status.NODE_LIMIT,
-    "stallnodelimit": Status.NODE_LIMIT,
-    "memlimit": Status.MEMORY_LIMIT,
-    "userinterrupt": Status.INTERRUPTED,
-}
 
 
 def model_of(source: Source) -> pyscipopt.Model:
@@ -45,10 +29,6 @@ def model_of(source: Source) -> pyscipopt.Model:
     model = read(source)
     model.hideOutput()
     return model
-
-
-def status_of(model: pyscipopt.Model) -> Status:
-    return _STATUSES.get(model.getStatus(), Status.OTHER_LIMIT)
 
 
 def solve(
@@ -89,10 +69,10 @@ def solve(
     try:
         lost_time = _optimize(session, plugins)
     except KeyboardInterrupt:
-        return replace(_result(session, plugins), status=Status.INTERRUPTED)
+        return replace(result_of(session, plugins), status=Status.INTERRUPTED)
     finally:
         plugins._strategy.refuses, plugins._rays.enabled, plugins._reporter.listener = False, False, None
-    result = _result(session, plugins)
+    result = result_of(session, plugins)
     result = replace(result, time=result.time + lost_time)
     return _settle_unboundedness(model, result) if result.status == Status.INFEASIBLE_OR_UNBOUNDED else result
 
@@ -127,75 +107,6 @@ def _add_start(model: pyscipopt.Model, values: Mapping[str, float]) -> None:
         warn(f"the starting solution is not used, because it violates {verdict.worst}")
 
 
-def _checked_point(session: Session) -> tuple[Floats, float] | None:
-    """The best solution that the original model accepts. Presolve's tolerances can spoil the very best."""
-    model = session.model
-    for rank, solution in enumerate(model.getSols()):
-        x = np.array([model.getSolVal(solution, variable) for variable in model.getVars()])
-        if model.checkSol(solution, printreason=False, original=True):
-            return x, model.getSolObjVal(solution)
-        if rank == 0 and np.abs(x).max(initial=0.0) < model.infinity():
-            from scip_gtri.heuristics.nlp import local_optimum
-
-            problem = session.view.problem
-            start = problem.box.clip(np.where(problem.integer, np.round(x), x))
-            free = ~problem.integer & (problem.box.lower < problem.box.upper)
-            for candidate in (start, local_optimum(problem, start, free, 100, True, lambda: False).x):
-                x = session.view.folded.complete(candidate)
-                if (verdict := verify(model, x)).feasible:
-                    return x, verdict.objective
-    return None
-
-
-def _result(session: Session, plugins: Installation) -> Result:
-    model, status = session.model, status_of(session.model)
-    if status not in (Status.INFEASIBLE, Status.UNBOUNDED) and plugins._rays.check():
-        status = Status.UNBOUNDED
-    has_tree = model.getStage() in (SCIP_STAGE.SOLVING, SCIP_STAGE.SOLVED)
-    bound = None if status == Status.UNBOUNDED else finite(model.getDualbound())
-    objective = solution = None
-    if status != Status.UNBOUNDED and (point := _checked_point(session)):
-        hidden = getattr(model, "helper_names", ())
-        objective = point[1] + 0.0
-        solution = {
-            v.name: value + 0.0
-            for v, value in zip(model.getVars(), point[0].tolist(), strict=True)
-            if v.name not in hidden
-        }
-    sense = -1.0 if model.getObjectiveSense() == "maximize" else 1.0
-    if objective is not None and bound is not None:
-        bound = sense * min(sense * bound, sense * objective)
-    gap = relative_gap(objective, bound)
-    if status == Status.OPTIMAL:
-        allowed = max(model.getParam("limits/gap"), 1e-6) * abs(objective or 0.0) + max(
-            model.getParam("limits/absgap"), ABSOLUTE_GAP
-        )
-        if objective is None or bound is None or abs(objective - bound) > allowed:
-            status = Status.INACCURATE
-        elif abs(objective - bound) <= ABSOLUTE_GAP and (gap is None or gap > model.getParam("limits/gap")):
-            gap = 0.0
-    first_root = plugins._strategy.root_bound
-    root_bound = (
-        finite(model.getDualboundRoot() if first_root is None else first_root)
-        if has_tree and bound is not None
-        else None
-    )
-    if bound is not None and (root_bound is not None or model.getNTotalNodes() <= 1):
-        root_bound = bound if root_bound is None else sense * min(sense * root_bound, sense * bound)
-    return Result(
-        status=status,
-        objective=objective,
-        bound=bound,
-        root_bound=root_bound,
-        gap=gap,
-        nodes=model.getNTotalNodes(),
-        time=model.getSolvingTime(),
-        method=plugins.method,
-        backend=session.parameter("relaxing/gtri/backend") if plugins.method in ("sdp", "qcr") else None,
-        solution=solution,
-    )
-
-
 def _settle_unboundedness(model: pyscipopt.Model, result: Result) -> Result:
     """SCIP has found a ray of improvement, so the model is unbounded if it has any solution."""
     copy = pyscipopt.Model(sourceModel=model, origcopy=True)
@@ -203,13 +114,8 @@ def _settle_unboundedness(model: pyscipopt.Model, result: Result) -> Result:
     copy.setObjective(pyscipopt.Expr())
     copy.setParam("limits/time", max(model.getParam("limits/time") - result.time, 0.0))
     Session.of(model).run_aside(copy)
-    status = (
-        Status.UNBOUNDED
-        if copy.getNSols()
-        else Status.INFEASIBLE
-        if copy.getStatus() == "infeasible"
-        else result.status
+    status = {"infeasible": Status.INFEASIBLE}.get(
+        copy.getStatus(), Status.UNBOUNDED if copy.getNSols() else result.status
     )
-    return replace(
-        result, status=status, time=result.time + copy.getSolvingTime(), objective=None, solution=None, gap=None
-    )
+    time = result.time + copy.getSolvingTime()
+    return replace(result, status=status, time=time, objective=None, solution=None, gap=None)

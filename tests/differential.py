@@ -52,12 +52,12 @@ def random_case(seed):
     return problem, bool(random.random() < 0.5), bool(random.random() < 0.3)
 
 
-def disagreement(seed, variant, time_limit=5):
+def disagreement(seed, variant, time_limit=3):
     """What is wrong with our answer to one model, or nothing; and our status."""
     problem, maximize, skip_presolve = random_case(seed)
     sign = -1 if maximize else 1
     plain, model = build(problem, pyscipopt.Model, maximize), build(problem, maximize=maximize)
-    plain.setParams({"limits/gap": 1e-6, "limits/time": time_limit})
+    plain.setParams({"limits/gap": 1e-6, "limits/nodes": 300})
     plain.optimize()
     if skip_presolve:
         model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)

@@ -17,7 +17,7 @@ from scip_gtri.heuristics import nlp
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.relaxation.backends.admm import Admm, engine
-from scip_gtri.scip import capi
+from scip_gtri.scip import capi, library
 from tests.support import build, close, plain_optimum, random_problem
 
 DENSE = generate.unitbox(10, 30, 1.0, 10)
@@ -249,10 +249,10 @@ def test_the_heuristic_keeps_to_its_budget():
 
 
 def test_an_unsupported_scip_gets_a_message(monkeypatch):
-    real = capi._open_library()
+    real = library._open_library()
     future = ctypes.PyDLL(real._name)
     future.SCIPmajorVersion = lambda: 11
-    monkeypatch.setattr(capi, "_open_library", lambda: future)
-    monkeypatch.setattr(capi, "library", capi.library.__wrapped__)
+    monkeypatch.setattr(library, "_open_library", lambda: future)
+    monkeypatch.setattr(capi, "library", library.library.__wrapped__)
     with pytest.raises(scip_gtri.InputError, match="needs SCIP 10, but PySCIPOpt is linked to SCIP 11"):
         Model()

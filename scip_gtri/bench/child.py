@@ -14,8 +14,9 @@ import pyscipopt
 
 import scip_gtri
 from scip_gtri.bench.records import FAILED, Limits, Method
+from scip_gtri.outcome import status_of
 from scip_gtri.result import finite
-from scip_gtri.solving import model_of, status_of
+from scip_gtri.solving import model_of
 
 
 def _run_gtri(model: pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.qcqp import ONE
-from scip_gtri.scip.capi import Scip, doubles_at, library
+from scip_gtri.scip.capi import Scip, doubles_at
+from scip_gtri.scip.library import library
 
 _MANY_TERMS = 3000
 """From here on the scan is compiled; a smaller model should not wait for Numba to load."""
