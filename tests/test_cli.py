@@ -156,7 +156,7 @@ def test_a_tiny_solve_loads_no_heavy_package(small):
 def test_without_a_writable_cache_it_compiles_and_says_so():
     # Only the locator for zip archives is left, so Numba finds no place for a cache.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}
-    finished = run("solve", INSTANCES / "unitbox_10.lp", "--time-limit", 5, env=environment)
+    finished = run("solve", INSTANCES / "unitbox_25.lp", "--time-limit", 10, env=environment)
     assert "Compiling" in finished.stdout and "status     optimal" in finished.stdout
 
 

@@ -59,6 +59,11 @@ class Plugin:
             self.prefer(name, value)
         return session
 
+    def begin_solve(self) -> Session:
+        """To be called as the problem is transformed, so that the plugin has joined before anything else runs."""
+        self.statistics = Statistics()
+        return self.session
+
     def prefer(self, name: str, value: object) -> None:
         """Set a parameter, unless the user has."""
         if self.session.scip.is_default(name):

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT, Branchrule, Conshdlr
 
-from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
+from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
 from scip_gtri.plugins.suitability import obstacle
 from scip_gtri.problem.structure import optimal_at_an_end
 
@@ -27,7 +27,7 @@ class SdpBranchrule(Plugin, Branchrule):
     }
 
     def branchinit(self) -> None:
-        self.statistics = Statistics()
+        self.begin_solve()
         self._at_an_end: np.ndarray | None = None
 
     @guarded()
@@ -40,8 +40,7 @@ class SdpBranchrule(Plugin, Branchrule):
         self.session.end_run()
 
     def branchexit(self) -> None:
-        if self._session is not None:
-            self._session.end_solve()
+        self.session.end_solve()
 
     @guarded()
     def branchexecext(self, allowaddcons: bool) -> Result | None:

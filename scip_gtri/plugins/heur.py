@@ -9,7 +9,7 @@ import numpy as np
 from pyscipopt import SCIP_HEURTIMING, SCIP_LPSOLSTAT, SCIP_RESULT, Heur
 
 from scip_gtri.arrays import Floats
-from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
+from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
 from scip_gtri.problem.intervals import fill_missing_bounds
 
 if TYPE_CHECKING:
@@ -37,17 +37,14 @@ class IpoptHeur(Plugin, Heur):
     }
 
     def heurinit(self) -> None:
-        self.statistics = Statistics()
         self._search: LocalSearch | None = None
         self._misses = 0
         self._root_work = 0.0
-        self.session.search = self._follow
+        self.begin_solve().search = self._follow
 
     def heurexit(self) -> None:
-        self._search = None
-        if self._session is not None:
-            self._session.search = None
-            self._session.end_solve()
+        self._search = self.session.search = None
+        self.session.end_solve()
 
     @guarded()
     def heurexec(self, heurtiming: int, nodeinfeasible: bool) -> Result | None:

@@ -8,7 +8,7 @@ import numpy as np
 from pyscipopt import SCIP_RESULT
 from pyscipopt.scip import Relax
 
-from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
+from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
 from scip_gtri.plugins.session import Session
 
 if TYPE_CHECKING:
@@ -36,14 +36,13 @@ class SdpRelax(Plugin, Relax):
         return session
 
     def relaxinit(self) -> None:
-        self.statistics = Statistics()
+        self.begin_solve()
 
     def relaxexitsol(self) -> None:
         self.session.end_run()
 
     def relaxexit(self) -> None:
-        if self._session is not None:
-            self._session.end_solve()
+        self.session.end_solve()
 
     @guarded()
     def relaxexec(self) -> Result | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pyscipopt import SCIP_RESULT, Sepa
 
-from scip_gtri.plugins.base import NAME, Plugin, Result, Statistics, guarded
+from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
 from scip_gtri.plugins.session import Session
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.structure import count_triangles, has_cycle
@@ -40,6 +40,7 @@ class _Products:
 
                 general.warm_up()
             self.graph = graph.ProductGraph(len(place), edges)
+            self.random = np.random.default_rng(session.model.getParam("randomization/randomseedshift"))
 
 
 class GeneralTriangleSepa(Plugin, Sepa):
@@ -66,8 +67,7 @@ class GeneralTriangleSepa(Plugin, Sepa):
         return session
 
     def sepainit(self) -> None:
-        self.statistics = Statistics()
-        self._random = np.random.default_rng(self.session.model.getParam("randomization/randomseedshift"))
+        self.begin_solve()
 
     def sepaexitsol(self) -> None:
         self._products = None
@@ -100,7 +100,7 @@ class GeneralTriangleSepa(Plugin, Sepa):
             general.paper_offsets(box, whole.lower) if self.parameter("form") == "paper" else None,
             self.parameter("minviolation"),
             limit,
-            self._random.permutation(len(factors)) if self.parameter("cycles") else None,
+            products.random.permutation(len(factors)) if self.parameter("cycles") else None,
         )
         narrowed = set(np.flatnonzero((box.lower != whole.lower) | (box.upper != whole.upper)).tolist())
         for cut in cuts:

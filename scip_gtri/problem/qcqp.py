@@ -170,7 +170,8 @@ class Qcqp:
     def products(self) -> Ints:
         """The distinct pairs (i, j), i > j, that are multiplied anywhere."""
         mixed = (self.right != ONE) & (self.left != self.right)
-        keys = np.unique(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
+        keys = np.sort(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
+        keys = keys[np.diff(keys, prepend=-1) != 0]  # np.unique's first call takes longer than a small solve
         return np.column_stack(np.divmod(keys, max(self.size, 1)))
 
     def variables_in(self, functions: Mask) -> Mask:

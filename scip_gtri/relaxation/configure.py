@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from scip_gtri.arrays import Floats
+from scip_gtri.cuts import pentagons
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.availability import mosek_obstacle, require
 from scip_gtri.relaxation.backends.admm import Admm
@@ -104,6 +105,7 @@ def warm_up(with_cutting_planes: bool) -> None:
     )
     backend = Qcr(Admm(), CuttingPlanes(_program_solver("clarabel"))) if with_cutting_planes else Admm()
     bounder = NodeBounder(problem, backend, Options(iterations=20, root_iterations=20))
+    pentagons.entries(pentagons.separate(np.eye(5), np.empty(0, np.int64), 0.0)[0])
     with single_threaded():
         root = bounder.bound(problem.box, None, Incumbent())
         bounder.bound(Box(np.zeros(3), np.full(3, 0.9)), root.inheritance, Incumbent())

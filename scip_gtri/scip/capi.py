@@ -1,6 +1,7 @@
 """What PySCIPOpt does not offer of one SCIP instance, through `ctypes`."""
 
 import ctypes
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -73,19 +74,23 @@ class Scip:
     @contextmanager
     def clock_paused(self) -> Iterator[None]:
         """Loading and compiling code is not solving, and must not use up a time limit."""
-        running = (
-            self.lib.SCIPgetStage(self.pointer) > pyscipopt.SCIP_STAGE.PROBLEM
-            and self.lib.SCIPgetStatus(self.pointer) == 0
-        )
-        if running:
+        # SCIP nests its starts of the clock, so it takes one stop for each.
+        stops = 0
+        while stops < 4 and self._clock_runs():
             self.lib.SCIPstopSolvingTime(self.pointer)
+            stops += 1
         Scip.loading += 1
         try:
             yield
         finally:
             Scip.loading -= 1
-            if running:
+            for _ in range(stops):
                 self.lib.SCIPstartSolvingTime(self.pointer)
+
+    def _clock_runs(self) -> bool:
+        before = self.lib.SCIPgetSolvingTime(self.pointer)
+        time.sleep(1e-5)
+        return bool(self.lib.SCIPgetSolvingTime(self.pointer) > before)
 
     def unbounded_as_inf(self, values: Any) -> Floats:
         array = np.asarray(values, float)

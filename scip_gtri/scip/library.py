@@ -81,7 +81,7 @@ _SIGNATURES = {
     "SCIPgetResultantAnd": "p pp",
     "SCIPgetRhsNonlinear": "d p",
     "SCIPgetStage": "i p",
-    "SCIPgetStatus": "i p",
+    "SCIPgetSolvingTime": "d p",
     "SCIPgetSolVals": "r ppipp",
     "SCIPgetValueExprValue": "d p",
     "SCIPgetVarExprVar": "p p",

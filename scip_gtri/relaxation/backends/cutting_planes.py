@@ -83,6 +83,7 @@ class _Formulation:
             self.hessian,
         )
 
+    @np.errstate(all="ignore")  # a diverged solver overflows here, and the certificate then gives no bound
     def multipliers(self, answer: Answer, cuts: Ints, factor: float = 1.0) -> Multipliers:
         """Rows that are squares or equalities need no multiplier: the certificate finds those itself."""
         tables = self.sdp.frame.packing
