@@ -9,7 +9,7 @@ from scip_gtri.installation import Installation
 from scip_gtri.plugins.session import Session
 from scip_gtri.plugins.setups import RELAXATION_METHODS
 from scip_gtri.result import Result, Status, finite, relative_gap
-from scip_gtri.scip.parameters import ABSOLUTE_GAP
+from scip_gtri.scip.parameters import ABSOLUTE_GAP, DEFAULT_GAP
 from scip_gtri.verification import verify
 
 _STATUSES = {
@@ -29,6 +29,17 @@ _STATUSES = {
 
 def status_of(model: pyscipopt.Model) -> Status:
     return _STATUSES.get(model.getStatus(), Status.OTHER_LIMIT)
+
+
+def leans_on_tolerance(session: Session) -> bool:
+    """Whether the best point oversteps bounds, within SCIP's tolerance, for a gain that exceeds the gap."""
+    model, view = session.model, session.view
+    x = np.array([model.getSolVal(model.getBestSol(), variable) for variable in view.variables])
+    inside = view.quadratic_part.box.clip(x)
+    if np.array_equal(x, inside):
+        return False
+    value, honest = (view.problem.evaluate(point)[0] for point in (x, inside))
+    return bool(honest - value > max(model.getParam("limits/gap"), DEFAULT_GAP) * abs(value) + 10 * ABSOLUTE_GAP)
 
 
 def _checked_point(session: Session) -> tuple[Floats, float] | None:

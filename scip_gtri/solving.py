@@ -13,8 +13,9 @@ from scip_gtri.formats.reader import read
 from scip_gtri.formats.solution import read_solution
 from scip_gtri.formats.text import warn
 from scip_gtri.installation import Installation, install
-from scip_gtri.outcome import result_of
+from scip_gtri.outcome import leans_on_tolerance, result_of, status_of
 from scip_gtri.plugins.session import Session
+from scip_gtri.plugins.setups import STRICT_IPOPT_OPTIONS
 from scip_gtri.result import Progress, Result, Status
 from scip_gtri.scip.settings import Settings
 from scip_gtri.verification import as_solution, point_of, verify
@@ -77,24 +78,39 @@ def solve(
     return _settle_unboundedness(model, result) if result.status == Status.INFEASIBLE_OR_UNBOUNDED else result
 
 
-def _optimize(session: Session, plugins: Installation) -> float:
-    """Solve, and start again as plain SCIP if its LP solver gives up on our tree. Returns the time so lost."""
-    model = session.model
-    run = partial(pyscipopt.Model.optimizeNogil, model)
+def _first_try(session: Session, plugins: Installation, run: Callable[[], None]) -> dict[str, object]:
+    """Solve. If the outcome calls for a second try, return the parameters for it."""
+    model, strict = session.model, {"nlpi/ipopt/optfile": STRICT_IPOPT_OPTIONS}
     try:
         session.optimize(run)
-        return 0.0
     except Exception as error:
-        if "error in LP solver" not in str(error) or plugins.method == "scip":
+        if "error in LP solver" not in str(error):
             raise
-    lost, options = model.getSolvingTime(), {name: model.getParam(name) for name in ("gtri/method", "limits/time")}
-    session.say("SCIP's LP solver failed, so plain SCIP takes over with the solutions found so far.")
+        session.say("SCIP's LP solver failed, so plain SCIP starts again with the solutions found so far.")
+        return {"gtri/method": "scip"} | (strict if plugins.method == "scip" else {})
+    if status_of(model) == Status.OPTIMAL and leans_on_tolerance(session):
+        session.say("The best point owes its value to overstepping a bound, so the solve starts again without it.")
+        model.setParam("misc/transsolsorig", False)
+        return strict
+    return {}
+
+
+def _optimize(session: Session, plugins: Installation) -> float:
+    """Solve, in two tries if need be. Returns the seconds of a first try that was given up."""
+    model, run = session.model, partial(pyscipopt.Model.optimizeNogil, session.model)
+    keeps_solutions = model.getParam("misc/transsolsorig")
+    changes = _first_try(session, plugins, run)
+    if not changes:
+        return 0.0
+    lost = model.getSolvingTime()
     model.freeTransform()
-    model.setParams({"gtri/method": "scip", "limits/time": max(options["limits/time"] - lost, 0.0)})
+    changes["limits/time"] = max(model.getParam("limits/time") - lost, 0.0)
+    before = {name: model.getParam(name) for name in changes} | {"misc/transsolsorig": keeps_solutions}
+    model.setParams(changes)
     try:
         session.optimize(run)
     finally:
-        model.setParams(options)
+        model.setParams(before)
     return float(lost)
 
 

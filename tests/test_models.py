@@ -11,6 +11,7 @@ from pyscipopt import quicksum
 
 import scip_gtri
 from scip_gtri import Model, solve
+from scip_gtri.plugins.session import Session
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Qcqp, Terms
 from tests.differential import random_case
@@ -199,3 +200,17 @@ def test_a_small_model_on_which_scip_stalls_goes_to_the_sdp(caplog):
     assert "Method scip" in caplog.text and "has not finished" in caplog.text
     assert (result.status, result.method) == ("optimal", "sdp")
     assert close(result.objective, solve(build(problem, maximize=maximize), method="sdp").objective, 2e-4)
+
+
+def test_an_error_in_the_lp_solver_gets_a_second_try(monkeypatch):
+    optimize, calls = Session.optimize, []
+
+    def fail_once(session, run):
+        calls.append(optimize(session, run))
+        if len(calls) == 1:
+            raise Exception("SCIP: error in LP solver!")
+
+    monkeypatch.setattr(Session, "optimize", fail_once)
+    model = build(BOX)
+    result = solve(model, method="cuts")
+    assert (result.status, result.method, model.getParam("gtri/method")) == ("optimal", "scip", "cuts")

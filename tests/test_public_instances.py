@@ -39,6 +39,11 @@ def test_reference_values(folder, pattern, step):
         solved(folder, path.name.removesuffix(".lp.gz"))
 
 
+def test_a_value_that_leans_on_scips_tolerance_is_not_reported():
+    result = solved("minlplib", "hybriddynamic_fixedcc")
+    assert close(result.objective, references(SETS / "minlplib" / "minlplib.solu")["hybriddynamic_fixedcc"], 1e-4)
+
+
 def test_the_separator_alone_needs_few_nodes():
     assert solved("unitbox", "unitbox_c_20_20_1_100", settings="separator").nodes <= 20
 

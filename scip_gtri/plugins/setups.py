@@ -40,6 +40,7 @@ _BY_METHOD: dict[str, dict[str, Any]] = {
     "scip": {"relaxing/gtri/freq": -1, "separating/gtri/freq": -1, "heuristics/gtri/freq": -1},
 }
 _IPOPT_OPTIONS = str(Path(__file__).parent.parent / "scip" / "ipopt.opt")
+STRICT_IPOPT_OPTIONS = str(Path(_IPOPT_OPTIONS).with_name("ipopt_strict.opt"))
 
 
 def _absolute_gap(session: Session) -> float:
