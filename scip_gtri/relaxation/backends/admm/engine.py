@@ -33,7 +33,7 @@ def _entry_scales(sdp: Sdp) -> Floats:
     """How much each row of the moment matrix counts in the engine's norm.
 
     The first row holds all linear terms, and a narrow variable has small coefficients. Weighing them
-    accordingly halves the iterations.
+    accordingly saves about a third of the iterations.
     """
     frame = sdp.frame
     norms = np.linalg.norm(frame.packing.form(sdp.objective)[1:], axis=1)
