@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pyscipopt
 from pyscipopt import SCIP_STAGE
@@ -78,7 +78,7 @@ def solve(
     return _settle_unboundedness(model, result) if result.status == Status.INFEASIBLE_OR_UNBOUNDED else result
 
 
-def _first_try(session: Session, plugins: Installation, run: Callable[[], None]) -> dict[str, object]:
+def _first_try(session: Session, plugins: Installation, run: Callable[[], None]) -> dict[str, Any]:
     """Solve. If the outcome calls for a second try, return the parameters for it."""
     model, strict = session.model, {"nlpi/ipopt/optfile": STRICT_IPOPT_OPTIONS}
     try:
