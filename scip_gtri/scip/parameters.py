@@ -1,6 +1,7 @@
 """Every parameter of ours, defined once. SCIP holds the values; `docs/parameters.md` is made from this."""
 
 import difflib
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -150,7 +151,8 @@ def convert(name: str, value: object, like: Value) -> Value:
         )
     if isinstance(like, int):
         return int(text) if text.lstrip("+-").isdecimal() else int(number)
-    return number
+    # SCIP writes the largest double rounded up, which reads back as infinite.
+    return min(max(number, -sys.float_info.max), sys.float_info.max)
 
 
 def checked(name: str, value: object) -> Value:
