@@ -195,6 +195,10 @@ def test_users_names_survive(name, tmp_path):
     assert solve(saved(tmp_path, content)).solution == pytest.approx({name: 2, "b": -1})
 
 
+def test_a_variable_named_st_may_first_appear_at_the_start_of_a_row(tmp_path):
+    assert "st" in solve(saved(tmp_path, edited("Bounds", " st + a <= 9\nBounds"))).solution
+
+
 @pytest.mark.parametrize(
     ("section", "optimum"),
     [

@@ -104,6 +104,7 @@ def _is_name(word: str, line: str, rest: str, sections: list[Section]) -> bool:
     previous = sections[-1]
     if (
         rest[:1] in tuple(":<>=*^")
+        or (rest[:1] in ("+", "-") and _KINDS.get(word.lower()) == previous.kind == "Subject To")
         or rest.lower() == "free"
         or (previous.lines and previous.lines[-1][1].endswith(tuple("+-*")))
     ):
