@@ -1,5 +1,7 @@
 """From SCIP's final state to a `Result` that has been checked against the original model."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyscipopt
 from pyscipopt import SCIP_STAGE
@@ -8,8 +10,10 @@ from scip_gtri.arrays import Floats
 from scip_gtri.installation import Installation
 from scip_gtri.plugins.session import Session
 from scip_gtri.plugins.setups import RELAXATION_METHODS
+from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.result import Result, Status, finite, relative_gap
 from scip_gtri.scip.parameters import ABSOLUTE_GAP, DEFAULT_GAP
+from scip_gtri.scip.variables import helper_names, values_of
 from scip_gtri.verification import verify
 
 _STATUSES = {
@@ -34,7 +38,7 @@ def status_of(model: pyscipopt.Model) -> Status:
 def leans_on_tolerance(session: Session) -> bool:
     """Whether the best point oversteps bounds, within SCIP's tolerance, for a gain that exceeds the gap."""
     model, view = session.model, session.view
-    x = np.array([model.getSolVal(model.getBestSol(), variable) for variable in view.variables])
+    x = values_of(model, model.getBestSol())
     inside = view.quadratic_part.box.clip(x)
     if np.array_equal(x, inside):
         return False
@@ -42,20 +46,25 @@ def leans_on_tolerance(session: Session) -> bool:
     return bool(honest - value > max(model.getParam("limits/gap"), DEFAULT_GAP) * abs(value) + 10 * ABSOLUTE_GAP)
 
 
+def _repairs(problem: Qcqp, x: Floats) -> Iterator[Floats]:
+    """The point rounded into its box and then, only if that is not enough, polished."""
+    start = problem.box.clip(np.where(problem.integer, np.round(x), x))
+    yield start
+    from scip_gtri.heuristics.nlp import local_optimum
+
+    free = ~problem.integer & (problem.box.lower < problem.box.upper)
+    yield local_optimum(problem, start, free, 100, True, lambda: False).x
+
+
 def _checked_point(session: Session) -> tuple[Floats, float] | None:
     """The best solution that the original model accepts. Presolve's tolerances can spoil the very best."""
     model = session.model
     for rank, solution in enumerate(model.getSols()):
-        x = np.array([model.getSolVal(solution, variable) for variable in model.getVars()])
+        x = values_of(model, solution)
         if model.checkSol(solution, printreason=False, original=True):
             return x, model.getSolObjVal(solution)
         if rank == 0 and np.abs(x).max(initial=0.0) < model.infinity():
-            from scip_gtri.heuristics.nlp import local_optimum
-
-            problem = session.view.problem
-            start = problem.box.clip(np.where(problem.integer, np.round(x), x))
-            free = ~problem.integer & (problem.box.lower < problem.box.upper)
-            for candidate in (start, local_optimum(problem, start, free, 100, True, lambda: False).x):
+            for candidate in _repairs(session.view.problem, x):
                 x = session.view.folded.complete(candidate)
                 if (verdict := verify(model, x)).feasible:
                     return x, verdict.objective
@@ -63,7 +72,7 @@ def _checked_point(session: Session) -> tuple[Floats, float] | None:
 
 
 def _by_name(model: pyscipopt.Model, x: Floats) -> dict[str, float]:
-    hidden = getattr(model, "helper_names", ())
+    hidden = helper_names(model)
     return {v.name: value + 0.0 for v, value in zip(model.getVars(), x.tolist(), strict=True) if v.name not in hidden}
 
 

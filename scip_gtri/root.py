@@ -73,7 +73,7 @@ class Root:
             raise InputError(f"the model is too large for a root relaxation: {reason}")
         self.problem: Qcqp = replace(view.problem, box=implied_box(view))
         self.box = cap_epigraph_variables(self.problem, self.problem.box)
-        needed = self.problem.quadratic | self.problem.variables_in(np.arange(self.problem.function_count) == 0)
+        needed = self.problem.quadratic | self.problem.in_objective
         if (missing := needed & ~self.box.finite).any():
             raise InputError(f"the relaxation needs finite bounds on {view.names(missing)}, and the rows imply none")
         self.rows = ~self.problem.functions_with(~self.box.finite)

@@ -18,7 +18,8 @@ from scip_gtri.plugins.session import Session
 from scip_gtri.plugins.setups import STRICT_IPOPT_OPTIONS
 from scip_gtri.result import Progress, Result, Status
 from scip_gtri.scip.settings import Settings
-from scip_gtri.verification import as_solution, point_of, verify
+from scip_gtri.scip.variables import as_solution
+from scip_gtri.verification import point_of, verify
 
 Source: TypeAlias = str | os.PathLike[str] | pyscipopt.Model
 

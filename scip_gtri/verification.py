@@ -12,6 +12,7 @@ from scip_gtri.errors import InputError
 from scip_gtri.formats.text import printable, quoted
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.parameters import did_you_mean
+from scip_gtri.scip.variables import as_solution, helper_names, is_integer
 
 _SLACK_PREFIX = "indslack_"
 
@@ -48,13 +49,13 @@ def _set_helpers(model: pyscipopt.Model, x: Floats, helpers: list[int]) -> None:
         before = list(_rows(scip, solution))
     objective_helpers = [i for i in helpers if not variables[i].name.startswith(_SLACK_PREFIX)]
     for i in objective_helpers:
-        x[i] = step = 1.0 + max((abs(row[1]) for row in before if abs(row[1]) < scip.infinity), default=0.0)
+        x[i] = 1.0 + max((abs(row[1]) for row in before if abs(row[1]) < scip.infinity), default=0.0)
         with scip.point(pointers, x) as solution:
             after = [row[1] for row in _rows(scip, solution)]
         x[i] = min(max(0.0, variables[i].getLbOriginal()), variables[i].getUbOriginal())
         for (_, activity, lhs, rhs), moved in zip(before, after, strict=True):
             if moved != activity:
-                x[i] = ((lhs if lhs > -scip.infinity else rhs) - activity) / np.sign((moved - activity) / step)
+                x[i] = ((lhs if lhs > -scip.infinity else rhs) - activity) / np.sign(moved - activity)
     slacks = {pointers[i]: i for i in set(helpers) - set(objective_helpers)}
     for constraint, activity, lhs, rhs in before if slacks else ():
         for variable in scip.linear_row(constraint)[0] if scip.kind_of(constraint) == "linear" else ():
@@ -75,16 +76,9 @@ def point_of(model: pyscipopt.Model, values: Mapping[str, float]) -> Floats:
             raise InputError(
                 f"the solution names {quoted(name)}, which is not a variable of the model{did_you_mean(name, index)}"
             )
-    if helpers := sorted(index[name] for name in getattr(model, "helper_names", ()) if name in index):
+    if helpers := sorted(index[name] for name in helper_names(model) if name in index):
         _set_helpers(model, x, helpers)
     return x
-
-
-def as_solution(model: pyscipopt.Model, x: Floats) -> pyscipopt.scip.Solution:
-    solution = model.createOrigSol()
-    for variable, value in zip(model.getVars(), x.tolist(), strict=True):
-        model.setSolVal(solution, variable, value)
-    return solution
 
 
 def _violations(model: pyscipopt.Model, x: Floats) -> Iterator[tuple[float, str]]:
@@ -92,7 +86,7 @@ def _violations(model: pyscipopt.Model, x: Floats) -> Iterator[tuple[float, str]
     for variable, value in zip(variables, x.tolist(), strict=True):
         yield variable.getLbOriginal() - value, f"the lower bound of {variable.name}"
         yield value - variable.getUbOriginal(), f"the upper bound of {variable.name}"
-        if variable.vtype() in ("BINARY", "INTEGER"):
+        if is_integer(variable):
             yield abs(value - round(value)), f"the integrality of {variable.name}"
     with scip.point([variable.ptr() for variable in variables], x) as solution:
         for constraint, activity, lhs, rhs in _rows(scip, solution):

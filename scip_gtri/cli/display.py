@@ -8,6 +8,7 @@ import pyscipopt
 from scip_gtri.cli.common import number, percent
 from scip_gtri.formats.text import printable
 from scip_gtri.result import Progress, Result, Status
+from scip_gtri.scip.variables import helper_names, is_integer
 
 _SHOWN_VALUES = 12
 
@@ -28,9 +29,9 @@ class Display:
                 self._descriptor = None
 
     def problem(self, path: Path, model: pyscipopt.Model) -> None:
-        hidden = getattr(model, "helper_names", ())
+        hidden = helper_names(model)
         variables = [variable for variable in model.getVars() if variable.name not in hidden]
-        integers = sum(variable.vtype() in ("BINARY", "INTEGER") for variable in variables)
+        integers = sum(map(is_integer, variables))
         kinds = [constraint.getConshdlrName() for constraint in model.getConss()]
         tied = any(name.startswith(("quadobjvar", "qmatrixvar", "nonlinobjvar", "nlobjvar")) for name in hidden)
         self.echo(

@@ -78,10 +78,11 @@ class TreeBounds:
         lower = np.where(np.isinf(box.lower), np.minimum(implied.lower, box.upper), box.lower)
         box = Box(lower, np.where(np.isinf(box.upper), np.maximum(implied.upper, lower), box.upper))
         box = cap_epigraph_variables(problem, fill_missing_bounds(problem, box))
-        in_objective = problem.variables_in(np.arange(problem.function_count) == 0)
-        if (missing := ~box.finite & (in_objective | problem.quadratic)).any() and self.session.model.getDepth() == 0:
+        if (
+            missing := ~box.finite & (problem.in_objective | problem.quadratic)
+        ).any() and self.session.model.getDepth() == 0:
             self.session.say(f"No finite bounds on {self.view.names(missing)}: rows that hold them are left to SCIP.")
-        return None if (in_objective & ~box.finite).any() else box
+        return None if (problem.in_objective & ~box.finite).any() else box
 
     def _incumbent(self) -> Incumbent:
         return Incumbent(self.session.cutoff(), self.session.target())

@@ -7,6 +7,7 @@ from pyscipopt import SCIP_EVENTTYPE, Eventhdlr
 
 from scip_gtri.plugins.base import Plugin, guarded
 from scip_gtri.problem.rays import has_improving_ray
+from scip_gtri.scip.variables import values_of
 
 _FIRST_CHECK = 100
 
@@ -43,6 +44,6 @@ class RayCheck(Plugin, Eventhdlr):
         if self.unbounded or model.getNSols() == 0 or not self._possible() or view.foreign or view.is_open:
             return self.unbounded
         if view.folded.is_exact and model.checkSol(best := model.getBestSol(), printreason=False, original=True):
-            x = np.array([model.getSolVal(best, variable) for variable in view.variables])
+            x = values_of(model, best)
             self.unbounded = has_improving_ray(view.problem, np.where(view.folded.is_helper, 0.0, x))
         return self.unbounded

@@ -162,6 +162,11 @@ class Qcqp:
         return self._variables_of(self.right != ONE)
 
     @cached_property
+    def in_objective(self) -> Mask:
+        """Which variables appear in the objective."""
+        return self._variables_of(self.owner == 0)
+
+    @cached_property
     def is_linear(self) -> Mask:
         """Which functions have no product and no square."""
         return np.bincount(self.owner[self.right != ONE], minlength=self.function_count) == 0

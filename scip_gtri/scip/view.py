@@ -17,6 +17,7 @@ from scip_gtri.problem.helpers import Folded, fold_helpers
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, collect
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.expressions import Expressions, NotQuadraticError, Quadratic
+from scip_gtri.scip.variables import as_solution, is_integer
 
 BRANCHING_HANDLER = "gtri"
 _LINEAR_KINDS = {"linear", "setppc", "knapsack", "logicor", "varbound"}
@@ -112,7 +113,7 @@ class ModelView:
             box=Box(
                 finite([v.getLbOriginal() for v in self.variables]), finite([v.getUbOriginal() for v in self.variables])
             ),
-            integer=np.array([v.vtype() in ("BINARY", "INTEGER") for v in self.variables], bool),
+            integer=np.array([is_integer(v) for v in self.variables], bool),
         )
 
     @cached_property
@@ -167,7 +168,5 @@ class ModelView:
 
     def offer(self, x: Floats, heuristic: pyscipopt.Heur | None) -> bool:
         """Hand SCIP a point, which it checks against the original model; return whether it kept it."""
-        solution = self.model.createOrigSol(heuristic)
-        for variable, value in zip(self.variables, self.folded.complete(x).tolist(), strict=True):
-            self.model.setSolVal(solution, variable, value)
+        solution = as_solution(self.model, self.folded.complete(x), heuristic)
         return bool(self.model.trySol(solution, printreason=False))
