@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
+import numpy as np
+from numba.core import caching, entrypoints, event
 from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
@@ -129,3 +130,6 @@ class _CompileNotice(event.Listener):
 
 event.register("numba:compiler_lock", _OffTheClock())
 event.register("numba:compile", _CompileNotice())
+# Numba would load its extensions, and NumPy's masked arrays, in the first call of a kernel, where the clock runs.
+entrypoints.init_all()
+numba.typeof(np.empty(0))

@@ -13,16 +13,21 @@ from hypothesis import strategies as st
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends import clarabel
-from scip_gtri.relaxation.backends.admm import Admm, cone, simd
+from scip_gtri.relaxation.backends.admm import Admm, cone
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.backends.bundle import Bundle
 from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes, family_of
 from scip_gtri.relaxation.certificate import certify
 from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.sdp import Iterate, Multipliers
 from scip_gtri.relaxation.strengthening import strengthen
+from scip_gtri.relaxation.transfer import transfer
+from scip_gtri.simd import algebra
 from tests.support import ROOT, random_problem
 
-project, multiply, multiply_transposed = map(numba.njit, (cone.project, simd.multiply, simd.multiply_transposed))
+project, multiply, multiply_transposed, mirror = map(
+    numba.njit, (cone.project, algebra.multiply, algebra.multiply_transposed, algebra.mirror)
+)
 CLARABEL = CuttingPlanes(clarabel.solve_program)
 PROBLEMS = {
     "boxqp": generate.boxqp(14, 1.0, 3),
@@ -57,7 +62,7 @@ def test_the_primal_point_is_feasible_and_meets_the_bound(name, backend):
     assert solution.converged
     assert np.linalg.eigvalsh(matrix)[0] > -1e-4 and matrix.diagonal().max() < 1.002
     assert (activity > sdp.rows.lower - 1e-2).all() and (activity < sdp.rows.upper + 1e-2).all()
-    assert len(family_of(sdp, None).violated(matrix, moments, np.empty(0, np.int64), 10, 5e-3)) == 0
+    assert len(family_of(sdp, None).violated(moments, np.empty(0, np.int64), 10, 5e-3)) == 0
     assert sdp.offset + sdp.objective @ moments == pytest.approx(solution.bound, rel=1e-4)
 
 
@@ -106,6 +111,9 @@ def test_tiled_products(rows, depth, columns, kind):
     multiply_transposed(left, right, out, rows, depth, columns)
     expected = np.tril(left[:depth, :rows].T @ right[:depth, :columns])
     assert np.allclose(np.tril(out[:rows, :columns]), expected, atol=rounding)
+    expected = np.tril(left) + np.tril(left, -1).T
+    mirror(left, rows)
+    assert np.array_equal(left[:rows, :rows], expected[:rows, :rows])
 
 
 @pytest.mark.parametrize("order", [1, 5, 13, 50])
@@ -124,6 +132,40 @@ def test_the_tracked_projection_follows_a_moving_matrix(order, precise):
     assert np.allclose(
         np.tril(state.projection[:order, :order]), np.tril(vectors * values.clip(0) @ vectors.T), atol=1e-3
     )
+
+
+def test_tracking_can_begin_from_a_rough_basis():
+    random, order = np.random.default_rng(1), 60
+    basis = np.linalg.qr(random.normal(size=(order, order)))[0]
+    values = np.where(np.arange(order) < 9, np.geomspace(300, 1e-3, order) + 1, -random.uniform(0.5, 10, order))
+    state = cone.tracker(order, 0, precise=False)
+    state.matrix[:order, :order] = basis * values @ basis.T
+    assert not cone.adopt(state, order, basis.T[:48])
+    assert cone.adopt(state, order, 3 * basis.T[:12] + random.normal(size=(12, order)) / 20)
+    for _ in range(5):
+        project(state, order)
+    assert np.allclose(np.tril(state.projection[:order, :order]), np.tril(basis * values.clip(0) @ basis.T), atol=1e-3)
+
+
+@given(st.integers(0, 10**6))
+def test_a_transferred_point_and_slack_mean_the_same_in_the_new_box(seed):
+    random, problem = np.random.default_rng(seed), PROBLEMS["linear variables"]
+    x = random.uniform(*problem.box)
+    ends = [x + (side - x) * random.uniform(size=len(x)) for side in problem.box]
+    fixed = random.random(len(x)) < 0.3
+    old, new = lift(problem, problem.box), lift(problem, Box(*(np.where(fixed, x, end) for end in ends)))
+
+    def lifted(frame):
+        s = np.append(1.0, (x - frame.center)[frame.block] / frame.radius[frame.block])
+        linear = (x - frame.center)[frame.linear] / frame.radius[frame.linear]
+        return s, np.append(s[frame.packing.row] * s[frame.packing.column], linear)
+
+    (row, moments), slack = lifted(old.frame), random.normal(size=old.frame.size)
+    slack[old.frame.packing.size :] = 0.0
+    dual = Multipliers(np.zeros(len(old.rows.keys)), np.zeros(old.frame.order))
+    moved = transfer(Iterate(old.frame, old.rows.keys, moments, dual, slack, basis=row[None]), new)
+    assert np.allclose(moved.basis[0], lifted(new.frame)[0]) and np.allclose(moved.moments, lifted(new.frame)[1])
+    assert moved.slack @ moved.moments == pytest.approx(slack @ moments)
 
 
 def test_the_mathematics_never_imports_scip():

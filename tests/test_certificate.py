@@ -1,6 +1,8 @@
 """No multipliers, however poor, give a bound above a feasible point."""
 
 from dataclasses import replace
+from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,9 +12,10 @@ from hypothesis import strategies as st
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends.admm import Admm
 from scip_gtri.relaxation.backends.base import Goal
-from scip_gtri.relaxation.certificate import certify
+from scip_gtri.relaxation.certificate import certify, mended
 from scip_gtri.relaxation.lifting import lift
 from scip_gtri.relaxation.sdp import Multipliers
+from scip_gtri.relaxation.spectrum import least_eigenvalue
 from scip_gtri.relaxation.strengthening import strengthen
 from tests.support import feasible_points, random_problem
 
@@ -57,6 +60,36 @@ def test_nearly_optimal_multipliers_never_exceed_the_optimum(seed, exponent):
     fields = {name: getattr(proof, name) for name in ("rows", "diagonal", "weights", "pentagon_weights")}
     shaken = {name: value + random.normal(0, 10**exponent, len(value)) for name, value in fields.items()}
     assert max(certify(sdp, proof), certify(sdp, replace(proof, **shaken))) <= optimum
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.floats(-30, 30))
+def test_the_least_eigenvalue_is_just_below_lapacks(seed, order, exponent):
+    random = np.random.default_rng(seed)
+    factor = random.normal(size=(order, order)) * (random.random((order, order)) < random.random())
+    matrix = (factor @ factor.T - 10 ** random.uniform(-8, 1) * np.eye(order)) * 10**exponent
+    least, rounding = min(np.linalg.eigvalsh(matrix)[0], 0.0), 1e-13 * np.abs(matrix).sum()
+    assert 1.003 * least - rounding <= least_eigenvalue(matrix) <= least
+
+
+@given(st.integers(0, 10**6))
+def test_mended_multipliers_give_what_they_promise_without_an_eigendecomposition(seed):
+    random = np.random.default_rng(seed)
+    problem, point = random_problem(seed, 8, integers=seed % 3)
+    sdp = lift(problem, problem.box)
+    rough = Multipliers(np.zeros(len(sdp.rows.keys)), -random.uniform(0, 0.1, sdp.frame.order))
+    proof, promised = mended(sdp, rough, random.uniform(0.3, 3, sdp.frame.order), None)
+    with mock.patch.object(np.linalg, "eigh", side_effect=AssertionError):
+        bound = certify(sdp, proof)
+    assert promised - 1e-9 * sdp.scale <= bound <= min(promised, problem.evaluate(point)[0])
+
+
+@pytest.mark.parametrize("depth", 10.0 ** np.arange(-17, 0, 2))
+def test_a_slightly_indefinite_form_is_paid_for(depth):
+    # The least value is -4 depth, at x = y = 1, and a factorisation overlooks the smallest depths.
+    square = np.array([[1.0 - depth, 0.0], [-2.0 - 2 * depth, 1.0 - depth]])
+    problem = Qcqp.build(Terms.dense(square, np.zeros(2)), [], Box(-np.ones(2), np.ones(2)))
+    bound = certify(lift(problem, problem.box), Multipliers(np.zeros(0), np.zeros(3)))
+    assert -7 * depth - 1e-12 <= bound <= sum(map(Fraction, square.ravel()))
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, 1e308])

@@ -11,6 +11,7 @@ from scip_gtri.cuts.family import CutFamily
 from scip_gtri.cuts.graph import ProductGraph
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.structure import count_triangles, has_cycle
+from scip_gtri.relaxation.backends.admm import polyhedron
 from scip_gtri.relaxation.sdp import packing
 
 seeds = st.integers(0, 10**6)
@@ -19,7 +20,12 @@ NONE = np.empty(0, np.int64)
 
 def symmetric(random, order):
     matrix = np.tril(random.uniform(-1, 1, (order, order)), -1)
+    matrix = np.round(matrix * 64) / 64  # exact in single precision
     return matrix + matrix.T + np.eye(order)
+
+
+def table(matrix):
+    return triangles.table_of(matrix[np.tril_indices(len(matrix))], len(matrix))
 
 
 def enumerated(matrix):
@@ -30,14 +36,14 @@ def enumerated(matrix):
     }
 
 
-@given(seeds, st.integers(1, 12))
+@given(seeds, st.integers(1, 20))
 def test_dense_separation_finds_exactly_the_violated_rows(seed, order):
     matrix = symmetric(np.random.default_rng(seed), order)
     violated = {code for code, slack in enumerated(matrix).items() if slack < -1e-3}
-    assert set(triangles.separate(matrix, NONE, 10_000, 1e-3, True)) == violated
+    assert set(triangles.separate(table(matrix), NONE, 10_000, 1e-3, True)) == violated
     known = np.array(sorted(violated)[::2], np.int64)
-    assert set(triangles.separate(matrix, known, 10_000, 1e-3, True)) == violated - set(known)
-    assert set(triangles.separate(matrix, NONE, 10_000, 1e-3, False)) == {
+    assert set(triangles.separate(table(matrix), known, 10_000, 1e-3, True)) == violated - set(known)
+    assert set(triangles.separate(table(matrix), NONE, 10_000, 1e-3, False)) == {
         c for c in violated if triangles.decode(c)[0] == 0
     }
 
@@ -46,21 +52,30 @@ def test_dense_separation_finds_exactly_the_violated_rows(seed, order):
 def test_a_limit_keeps_the_most_violated(seed):
     matrix = symmetric(np.random.default_rng(seed), 14)
     slacks = enumerated(matrix)
-    found = triangles.separate(matrix, NONE, 5, 1e-3, True)
+    found = triangles.separate(table(matrix), NONE, 5, 1e-3, True)
     assert np.allclose(sorted(slacks[code] for code in found), sorted(slacks.values())[:5], atol=2e-3)
 
 
+def test_a_threshold_from_a_sample_loses_none_of_the_most_violated():
+    matrix = symmetric(np.random.default_rng(0), 45)
+    slacks = enumerated(matrix)
+    found = triangles.separate(table(matrix), NONE, 400, 1e-3, True)
+    assert len(set(found)) == 400
+    assert np.allclose(sorted(slacks[code] for code in found), sorted(slacks.values())[:400], atol=2e-3)
+
+
 @given(seeds)
-def test_five_point_rows_are_violated_as_claimed_and_valid_on_the_box(seed):
-    random, tables = np.random.default_rng(seed), packing(12)
-    matrix = symmetric(random, 12)
-    codes, depths = pentagons.separate(matrix, triangles.separate(matrix, NONE, 50, 0.0, True), 0.01)
-    positions, values = pentagons.entries(codes)
-    assert len(codes) > 0
-    assert np.allclose(
-        1 + (values * matrix[tables.row, tables.column][positions]).sum(axis=1), -depths, atol=10 / 2**15
-    )
-    for point in (*random.choice([-1.0, 1.0], (20, 12)), *random.uniform(-1, 1, (5, 12))):
+def test_five_point_rows_are_new_violated_and_valid_on_the_box(seed):
+    random, tables = np.random.default_rng(seed), packing(20)
+    matrix = symmetric(random, 20)
+    triples = triangles.separate(table(matrix), NONE, 50, 0.0, True)
+    codes = pentagons.separate(table(matrix), triples, 0, 50, NONE, 50, 0.01)
+    assert len(set(codes)) == len(codes) > 0
+    assert set(pentagons.separate(table(matrix), triples, 0, 50, codes[::2].copy(), 50, 0.01)) == set(codes[1::2])
+    pool = polyhedron.pentagon_pool(NONE, np.empty(0), codes, np.ones(tables.size))
+    positions, values = pool.position, pool.value[:, :10]
+    assert (1 + (values * matrix[tables.row, tables.column][positions]).sum(axis=1)).max() < -0.01
+    for point in (*random.choice([-1.0, 1.0], (20, 20)), *random.uniform(-1, 1, (5, 20))):
         assert (1 + (values * (point[tables.row] * point[tables.column])[positions]).sum(axis=1)).min() >= 0
 
 

@@ -67,7 +67,7 @@ def _peak_memory_mb() -> float | None:
 
 
 def main(job_file: str, result_file: str) -> None:
-    gc.set_threshold(100_000)  # as the command does
+    gc.set_threshold(1_000_000)  # as the command does
     exit_with_parent()
     job = json.loads(Path(job_file).read_text("utf-8"))
     method, limits = Method(**job["method"]), Limits(**job["limits"])

@@ -83,7 +83,7 @@ def _leave(code: int | None) -> None:
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # while Numba loads, collecting takes a tenth of the time
+    gc.set_threshold(1_000_000)  # while Numba loads, collecting takes a tenth of the time
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

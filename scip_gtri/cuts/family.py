@@ -15,6 +15,8 @@ from scip_gtri.cuts import triangles
 from scip_gtri.jit import kernel
 
 _MAX_CANDIDATES = 100_000
+_ROUNDING = 5e-7
+"""Of the search, which works in single precision."""
 
 
 @kernel
@@ -78,14 +80,14 @@ class CutFamily:
         best = np.arange(len(codes)), slacks.argmin(axis=1)
         return versions[best], slacks[best]
 
-    def violated(self, matrix: Floats, moments: Floats, known: Ints, limit: int, tolerance: float) -> Ints:
-        """Up to `limit` of the rows that the point, given as a matrix and packed, violates most."""
+    def violated(self, moments: Floats, known: Ints, limit: int, tolerance: float) -> Ints:
+        """Up to `limit` of the rows that the point violates most."""
         if not self.mccormick or limit <= 0:
             return np.empty(0, np.int64)
         # The paper's rows are weaker than the tight ones, so those hold all the candidates.
         skipped, wanted = (known[:0], _MAX_CANDIDATES) if self.paper else (known >> 2, limit)
-        rows, slacks = self.tightest(
-            triangles.separate(matrix, skipped, wanted, tolerance, self.with_triangles), moments
-        )
+        table = triangles.table_of(np.ascontiguousarray(moments, float), self.order)
+        found = triangles.separate(table, skipped, wanted, tolerance - _ROUNDING, self.with_triangles)
+        rows, slacks = self.tightest(found, moments)
         new = (slacks < -tolerance) & ~np.isin(rows, known)
         return rows[new][np.argsort(slacks[new], kind="stable")[:limit]]

@@ -9,11 +9,12 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import triangles
+from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
 from scip_gtri.jit import kernel, subroutine
+from scip_gtri.simd.scans import strongest
 
 _SWAPS = 10
-_ONE = 2**15
-"""The search works on whole numbers, in which this stands for 1."""
+_PRIME = 7919
 
 
 @subroutine
@@ -39,83 +40,45 @@ def decode(code: int, members: Ints, signs: Floats) -> None:
         code >>= 12
 
 
+@subroutine
+def _grow(table: Floats, seed: int, members: Ints, signs: Floats) -> float:
+    """Add two members to a triangle, then swap each in turn for the best outsider; return the violation."""
+    a, b, c, sb, sc = triangles.decode(seed)
+    sa, d, sd, e, se, unchanged = 1.0, c, 0.0, c, 0.0, 0
+    for _ in range(2 + _SWAPS):
+        best = strongest(table, (a, b, c, d), (sa, sb, sc, sd))
+        unchanged = unchanged + 1 if best >> 1 == e else 0
+        a, b, c, d, e = best >> 1, a, b, c, d
+        sa, sb, sc, sd, se = 1.0 - 2.0 * (best & 1), sa, sb, sc, sd
+        if unchanged == 4:
+            break
+    members[0], members[1], members[2], members[3], members[4] = a, b, c, d, e
+    signs[0], signs[1], signs[2], signs[3], signs[4] = sa, sb, sc, sd, se
+    slack = 1.0
+    for j in range(5):
+        for i in range(j):
+            slack += 0.5 * signs[i] * signs[j] * table[members[i], members[j]]
+    return -slack
+
+
 @kernel
-def entries(codes: Ints) -> tuple[Ints, Floats]:
-    """The ten packed positions of each row, and their coefficients."""
-    positions, values = np.empty((len(codes), 10), np.uint32), np.empty((len(codes), 10))
+def separate(table: Floats, seeds: Ints, turn: int, tries: int, known: Ints, limit: int, tolerance: float) -> Ints:
+    """Up to `limit` new violated rows, grown from `tries` of the seed triangles. Each turn takes other seeds."""
+    tries = min(tries, len(seeds))
+    codes, depths, seen, count = np.empty(tries, np.int64), np.empty(tries), hashed(known, tries), 0
     members, signs = np.empty(5, np.int64), np.empty(5)
-    for row in range(len(codes)):
-        decode(codes[row], members, signs)
-        for b in range(5):
-            for a in range(b):
-                pair = b * (b - 1) // 2 + a
-                positions[row, pair], values[row, pair] = (
-                    triangles.packed(members[a], members[b]),
-                    0.5 * signs[a] * signs[b],
-                )
-    return positions, values
+    for number in range(turn * tries, (turn + 1) * tries):
+        depth = _grow(table, seeds[number * _PRIME % len(seeds)], members, signs)
+        if depth > tolerance:
+            code = encode(members, signs)
+            slot = slot_of(seen, code)
+            if seen[slot] == FREE:
+                seen[slot], codes[count], depths[count] = code, code, depth
+                count += 1
+    return codes[: keep_worst(codes, depths, count, limit, tolerance)[0]]
 
 
 @subroutine
-def _shift(pull: Ints, moments: Ints, member: int, sign: float) -> None:
-    whole = np.int32(sign)
-    for other in range(len(pull)):
-        pull[other] += whole * moments[member, other]
-
-
-@subroutine
-def _strongest(pull: Ints, outside: Ints) -> int:
-    """The outsider whose entries add up to the largest magnitude. With its number in the low bits, this vectorises."""
-    best = np.int32(0)
-    for other in range(len(pull)):
-        size = np.int32(pull[other] if pull[other] > 0 else -pull[other])
-        best = max(best, np.int32(((size + 1) << 11 | other) & outside[other]))
-    return int(best & 2047)
-
-
-def separate(moments: Floats, seeds: Ints, tolerance: float) -> tuple[Ints, Floats]:
-    """Violated rows and their violations, found by growing each seed triangle and then swapping members."""
-    whole = np.zeros((len(moments), -(-len(moments) // 32) * 32), np.int32)
-    whole[:, : len(moments)] = np.clip(moments, -2.0, 2.0) * _ONE
-    return _grow(whole, seeds, tolerance)
-
-
-@kernel
-def _grow(moments: Ints, seeds: Ints, tolerance: float) -> tuple[Ints, Floats]:
-    codes, depths = np.empty(len(seeds), np.int64), np.empty(len(seeds))
-    members, signs = np.empty(5, np.int64), np.empty(5)
-    pull, outside = np.empty(moments.shape[1], np.int32), np.empty(moments.shape[1], np.int32)
-    count = 0
-    for seed in seeds:
-        members[0], members[1], members[2], signs[1], signs[2] = triangles.decode(seed)
-        members[3], members[4], signs[0] = -1, -1, 1.0
-        for other in range(len(pull)):
-            pull[other], outside[other] = 0, -1 if other < len(moments) else 0
-        for a in range(3):
-            _shift(pull, moments, members[a], signs[a])
-            outside[members[a]] = 0
-        unchanged = 0
-        for turn in range(3, 5 + _SWAPS):
-            a, before = turn % 5, members[turn % 5]
-            if before >= 0:
-                _shift(pull, moments, before, -signs[a])
-                outside[before] = -1
-            members[a] = _strongest(pull, outside)
-            signs[a], outside[members[a]] = -1.0 if pull[members[a]] > 0 else 1.0, 0
-            _shift(pull, moments, members[a], signs[a])
-            unchanged = unchanged + 1 if members[a] == before else 0
-            if unchanged == 4:
-                break
-        slack = 1.0
-        for a in range(5):
-            slack += 0.25 / _ONE * signs[a] * (pull[members[a]] - signs[a] * moments[members[a], members[a]])
-        if slack < -tolerance:
-            codes[count], depths[count] = encode(members, signs), -slack
-            count += 1
-    return codes[:count], depths[:count]
-
-
-@kernel
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
     """As `triangles.rename`."""
     new_codes, new_weights = np.empty(len(codes), np.int64), np.empty(len(codes))
@@ -130,4 +93,4 @@ def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Flo
             members[a] = target[members[a]]
         new_codes[count] = encode(members, signs)
         count += new_codes[count] >= 0
-    return new_codes[:count], new_weights[:count]
+    return merge(new_codes, new_weights, count)

@@ -12,7 +12,12 @@ McCormick's four rows, and otherwise Padberg's four triangles. A row is kept as 
 import numpy as np
 
 from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
 from scip_gtri.jit import kernel, subroutine
+from scip_gtri.simd.algebra import mirror
+from scip_gtri.simd.scans import LANES, lowest_bit, violated
+
+_SAMPLE = 16
 
 
 @subroutine
@@ -51,81 +56,65 @@ def entries(codes: Ints) -> tuple[Ints, Floats]:
     return positions, signs
 
 
+@kernel
+def table_of(moments: Floats, order: int) -> Floats:
+    """A packed moment matrix as the searches need it: in single precision, with NaN on the diagonal and as padding."""
+    width = -(-order // LANES) * LANES
+    table = np.empty((width, width), np.float32)
+    for j in range(width):
+        known = j if j < order else 0
+        part = moments[packed(0, known) :]
+        for i in range(known):
+            table[j, i] = part[i]
+        for i in range(known, j + 1):
+            table[j, i] = np.nan
+    mirror(table, width)
+    return table[:order]
+
+
 @subroutine
-def _keep_worst(codes: Ints, depths: Floats, count: int, limit: int, floor: float) -> tuple[int, float]:
-    """Keep about `limit` of the most violated rows; return their number and the new threshold."""
-    low, high = floor, floor
-    for row in range(count):
-        high = max(high, depths[row])
-    for _ in range(12):
-        middle = 0.5 * (low + high)
-        above = 0
-        for row in range(count):
-            above += depths[row] > middle
-        if above >= limit:
-            low = middle
-        else:
-            high = middle
-    ties = limit
-    for row in range(count):
-        ties -= depths[row] > high
-    kept = 0
-    for row in range(count):
-        tied = low < depths[row] <= high and ties > 0
-        if depths[row] > high or tied:
-            ties -= tied
-            codes[kept], depths[kept] = codes[row], depths[row]
-            kept += 1
-    return kept, low
-
-
-@kernel
-def separate(moments: Floats, known: Ints, limit: int, tolerance: float, triangles: bool) -> Ints:
-    """Up to `limit` of the most violated rows that are not among `known`."""
-    order = len(moments)
-    seen = np.zeros(order * order * order // 6 + order, np.uint8)
-    for code in known:
-        i, j, k, _, _ = decode(code)
-        seen[k * (k - 1) * (k - 2) // 6 + j * (j - 1) // 2 + i] |= 1 << (code & 3)
-    codes = np.empty(4 * limit + order, np.int64)
-    depths = np.empty(len(codes))
-    violation = np.empty(order)
-    count, threshold = 0, tolerance
-    for k in range(2, order):
-        for j in range(1, k):
-            c = moments[k, j]
+def _scan(table: Floats, seen: Ints, limit: int, threshold: float, triangles: bool, stride: int) -> tuple[Ints, float]:
+    """Look at one pair (j, k) in `stride`; return the most violated rows, and how much it takes to be among them."""
+    codes, depths, count = np.empty(3 * limit + len(table), np.int64), np.empty(3 * limit + len(table)), 0
+    for k in range(2, len(table)):
+        for j in range(1 + 5 * k % stride, k, stride):
             reach = j if triangles else 1
-            violated = 0
-            for i in range(reach):
-                a, b = moments[j, i], moments[k, i]
-                plus, minus = abs(a + b) - c, abs(a - b) + c
-                violation[i] = (plus if plus > minus else minus) - 1.0
-                violated += violation[i] > threshold
-            if violated == 0:
-                continue
-            base = k * (k - 1) * (k - 2) // 6 + j * (j - 1) // 2
-            for i in range(reach):
-                if violation[i] > threshold:
-                    a, b = moments[j, i], moments[k, i]
-                    pq = 1.0 if abs(a + b) - c > abs(a - b) + c else -1.0
-                    p = -1.0 if a + pq * b > 0 else 1.0
-                    code = encode(i, j, k, p, p * pq)
-                    if not seen[base + i] & (1 << (code & 3)):
-                        codes[count], depths[count] = code, violation[i]
-                        count += 1
-            if count > 4 * limit:
-                count, threshold = _keep_worst(codes, depths, count, limit, threshold)
-    if count > limit:
-        count, threshold = _keep_worst(codes, depths, count, limit, threshold)
-    return codes[:count]
+            for column in range(0, reach, LANES):
+                found = violated(table, j, k, column, 1.0 + threshold) & ((1 << min(reach - column, LANES)) - 1)
+                while found:
+                    i, found = column + lowest_bit(found), found & (found - 1)
+                    a, b, c = table[j, i], table[k, i], table[k, j]
+                    plus, minus = abs(a + b) - c, abs(a - b) + c
+                    pq = 2.0 * (plus > minus) - 1.0
+                    p = 1.0 - 2.0 * (a + pq * b > 0)
+                    codes[count], depths[count] = encode(i, j, k, p, p * pq), max(plus, minus) - 1.0
+                    count += seen[slot_of(seen, codes[count])] == FREE
+            if count > 3 * limit:
+                count, threshold = keep_worst(codes, depths, count, limit, threshold)
+    count, threshold = keep_worst(codes, depths, count, limit, threshold)
+    return codes[:count], threshold
 
 
 @kernel
+def separate(table: Floats, known: Ints, limit: int, tolerance: float, triangles: bool) -> Ints:
+    """Up to `limit` of the most violated rows that are not among `known`."""
+    seen, stride = hashed(known, len(known)), _SAMPLE if limit > 16 * _SAMPLE else 1
+    # Most of the time would go to rows that worse ones then displace, so a sample sets the threshold first.
+    while True:
+        codes, tolerance = _scan(
+            table, seen, limit if stride == 1 else 2 * limit // stride, tolerance, triangles, stride
+        )
+        if stride == 1:
+            return codes
+        stride = 1
+
+
+@subroutine
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
     """Carry weighted rows over to a matrix in which entry i has become `sign[i]` times `target[i]`.
 
     A variable that now sits on a bound has target 0, which turns its triangles into McCormick
-    rows. Rows that lose an entry are dropped, and the result may hold a row twice.
+    rows. Rows that lose an entry are dropped.
     """
     new_codes = np.empty(len(codes), np.int64)
     new_weights = np.empty(len(codes))
@@ -144,4 +133,4 @@ def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Flo
             new_codes[count] = encode(a, b, c, sa * sb, sa * sc)
             new_weights[count] = weights[row] * shrink[i] * shrink[j] * shrink[k]
             count += 1
-    return new_codes[:count], new_weights[:count]
+    return merge(new_codes, new_weights, count)

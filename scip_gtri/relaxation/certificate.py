@@ -13,20 +13,26 @@ Feasible points may miss rows by their tolerance, which costs |y|'tolerance. The
 of that exceeds its allowance, and a node is empty only if it is so after paying in full.
 """
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
-from scip_gtri.jit import kernel
+from scip_gtri.jit import kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
+from scip_gtri.relaxation.spectrum import least_eigenvalue, scaled_form
+from scip_gtri.sparse import Entries
 
 
-@kernel
+@subroutine
 def _subtract_rows(
-    residual: Floats, start: Ints, index: Ints, value: Floats, lower: Floats, upper: Floats, weights: Floats
+    residual: Floats, entries: Entries, lower: Floats, upper: Floats, weights: Floats
 ) -> tuple[float, float]:
     """Subtract the weighted rows; return the weighted sides and the size of all that was added up."""
+    start, index, value = entries
     total = magnitude = 0.0
     for row in range(len(weights)):
         weight = weights[row]
@@ -40,7 +46,7 @@ def _subtract_rows(
     return total, magnitude
 
 
-@kernel
+@subroutine
 def _subtract_cuts(residual: Floats, order: int, codes: Ints, weights: Floats) -> float:
     total = 0.0
     for row in range(len(codes)):
@@ -53,7 +59,7 @@ def _subtract_cuts(residual: Floats, order: int, codes: Ints, weights: Floats) -
     return total
 
 
-@kernel
+@subroutine
 def _subtract_pentagons(residual: Floats, order: int, codes: Ints, weights: Floats) -> float:
     members, signs = np.empty(5, np.int64), np.empty(5)
     total = 0.0
@@ -67,23 +73,57 @@ def _subtract_pentagons(residual: Floats, order: int, codes: Ints, weights: Floa
     return total
 
 
+@kernel
+def _subtract(
+    residual: Floats,
+    rows: tuple[Entries, Floats, Floats, Floats],
+    binary: Mask,
+    diagonal: Floats,
+    cuts: tuple[Ints, Floats],
+    larger: tuple[Ints, Floats],
+) -> tuple[float, float]:
+    """As `_subtract_rows`, for all kinds."""
+    size = 0.0
+    for entry in range(len(residual)):
+        size += abs(residual[entry])
+    sides, magnitude = _subtract_rows(residual, *rows)
+    weight = _subtract_cuts(residual, len(binary), *cuts) + _subtract_pentagons(residual, len(binary), *larger)
+    for i in range(len(binary)):
+        if binary[i] or not diagonal[i] >= 0:
+            residual[packed(i, i)] -= diagonal[i]
+            sides, magnitude = sides + diagonal[i], magnitude + 2 * abs(diagonal[i])
+    return sides - weight, magnitude + 6 * weight + size
+
+
 def dual_residual(sdp: Sdp, multipliers: Multipliers) -> tuple[Floats, float, float]:
     """The objective less the weighted rows, the weighted sides, and a bound on their rounding error.
 
     Multipliers of the wrong sign count as zero.
     """
-    residual = sdp.objective.copy()
-    rows = sdp.rows
-    sides, magnitude = _subtract_rows(residual, *rows.entries, rows.lower, rows.upper, multipliers.rows)
-    cuts = _subtract_cuts(residual, sdp.frame.order, multipliers.cuts, multipliers.weights)
-    cuts += _subtract_pentagons(residual, sdp.frame.order, multipliers.pentagons, multipliers.pentagon_weights)
-    diagonal = np.where(sdp.binary, multipliers.diagonal, np.minimum(multipliers.diagonal, 0.0))
-    residual[sdp.frame.packing.diagonal] -= diagonal
-    magnitude += 6 * cuts + 2 * np.abs(diagonal).sum() + np.abs(sdp.objective).sum()
-    additions = (
-        np.count_nonzero(multipliers.rows) + len(multipliers.cuts) + len(multipliers.pentagons) + sdp.frame.size + 8
+    residual, rows, dual = sdp.objective.copy(), sdp.rows, multipliers
+    if len(dual.diagonal) != sdp.frame.order or len(dual.rows) != len(rows.keys):
+        raise AssertionError("these multipliers are of another relaxation")
+    cuts = (dual.cuts, dual.weights), (dual.pentagons, dual.pentagon_weights)
+    sides, size = _subtract(
+        residual, (rows.entries, rows.lower, rows.upper, dual.rows), sdp.binary, dual.diagonal, *cuts
     )
-    return residual, sides - cuts + float(diagonal.sum()), additions * EPSILON * magnitude
+    additions = np.count_nonzero(dual.rows) + len(dual.cuts) + len(dual.pentagons) + sdp.frame.size + 8
+    return residual, sides, additions * EPSILON * size
+
+
+def mended(sdp: Sdp, multipliers: Multipliers, scales: Floats, normals: Floats | None) -> tuple[Multipliers, float]:
+    """Lower the diagonal's multipliers by a multiple of `scales` squared, until S is PSD off the `normals`.
+
+    That bound is about as good as the other two, and one Cholesky factorisation proves it. The number
+    is what `certify` can make of it at best.
+    """
+    residual, sides, _ = dual_residual(sdp, multipliers)
+    form = scaled_form(residual, 1 / scales)
+    if normals is not None:
+        form -= normals @ (normals.T @ form)
+        form -= (form @ normals) @ normals.T
+    shift = least_eigenvalue(form) * scales * scales
+    return replace(multipliers, diagonal=multipliers.diagonal + shift), sdp.offset + sides + float(shift.sum())
 
 
 def _restrict(form: Floats, matrix: Floats, inverse: Floats) -> tuple[Floats, Floats]:
@@ -110,6 +150,12 @@ def _least_in_box(form: Floats, equalities: Equalities | None) -> tuple[float, f
     if equalities is not None:
         form, weights = _restrict(form, equalities.matrix, equalities.inverse)
         error, price = _prices(equalities, np.abs(weights).sum(axis=0))
+    # A factorisation that succeeds is exact for entries that are off by (order + 1) EPSILON sqrt(S_ii S_jj).
+    shifted, shift = form.copy(), 2 * (order + 2) * EPSILON * float(np.abs(form.diagonal()).sum())
+    shifted.flat[:: order + 1] += shift
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(shifted)
+        return -4 * order * shift - error, price
     values, vectors = np.linalg.eigh(form)
     factor = vectors * np.sqrt(np.maximum(values, 0.0))
     by_entries = -np.abs(form - factor @ factor.T).sum()
@@ -152,8 +198,8 @@ def certify(sdp: Sdp, multipliers: Multipliers) -> float:
     packing = sdp.frame.packing
     with np.errstate(all="ignore"):
         residual, bound, error = dual_residual(sdp, multipliers)
-        form, price = packing.form(residual), price_of_tolerance(sdp, multipliers)
-        if not error + price + np.abs(form).sum() < 1e150:
+        form, price = scaled_form(residual, np.ones(sdp.frame.order)), price_of_tolerance(sdp, multipliers)
+        if not error + price < 1e130:  # `error` is a share of the size of all entries
             return -np.inf
         try:
             least, more = (
@@ -165,7 +211,8 @@ def certify(sdp: Sdp, multipliers: Multipliers) -> float:
             return -np.inf
     bound, price = bound + least - float(np.abs(residual[packing.size :]).sum()) - error, price + more
     bound += sdp.offset - 2 * EPSILON * abs(sdp.offset)
-    bound -= sdp.provable * 1e-10 * (sdp.scale + float(np.abs(form).sum()))  # a checker finds its own factor
+    if sdp.provable:
+        bound -= 1e-10 * (sdp.scale + float(np.abs(form).sum()))  # a checker finds its own factor
     if bound - price > sdp.ceiling:
         return np.inf
     return min(bound - max(price - sdp.allowance.at(min(bound - price, sdp.ceiling)), 0.0), sdp.ceiling)

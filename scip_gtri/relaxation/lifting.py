@@ -113,8 +113,6 @@ def lift(problem: Qcqp, box: Box, rows: Mask | None = None, keep_redundant: bool
     chosen = np.ones(problem.function_count, bool) if rows is None else rows.copy()
     chosen[0] = True
     functions = np.flatnonzero(chosen)
-    place = np.zeros(problem.size, np.int64)
-    place[frame.block] = np.arange(1, frame.order)
     pointer, index, value, constant, spread, error = _scale_functions(
         problem.start,
         problem.left,
@@ -124,7 +122,7 @@ def lift(problem: Qcqp, box: Box, rows: Mask | None = None, keep_redundant: bool
         frame.center,
         frame.radius,
         frame.slot,
-        place,
+        frame.place,
     )
     objective = np.zeros(frame.size)
     objective[index[: pointer[1]]] = value[: pointer[1]]

@@ -23,13 +23,13 @@ from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
 
-_HASTE = 0.8
+_HASTE = 1.1
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
 _ROOT_HASTE = 0.05
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
-_TILT_ITERATIONS = 60
-_PENTAGON_ORDER = 45
+_TILT_ITERATIONS = 40
+_PENTAGON_ORDER = 55
 """In smaller matrices five-point rows save no time."""
 
 
@@ -65,6 +65,7 @@ class Inheritance(NamedTuple):
     rows: Mask
     """The rows that can still be violated."""
     pinnable: bool
+    """Whether the children should look for variables to pin."""
     near: Mask
     """The rows that are worth taking."""
 
@@ -88,7 +89,8 @@ class NodeBound:
 class _Solved(NamedTuple):
     sdp: Sdp
     solution: Solution
-    lagrangian: Lagrangian
+    lagrangian: Lagrangian | None
+    """Given if variables were pinned."""
     losses: Floats
     bound: float
     """Valid for the whole box, although the relaxation may have had variables pinned."""
@@ -159,7 +161,7 @@ class NodeBounder:
         start, sides = self.first_start, np.zeros(problem.size)
         if parent is not None:
             start = parent.iterate
-            if parent.pinnable and options.pinning:
+            if parent.pinnable:
                 known = np.where(usable[np.minimum(start.keys, len(rows) - 1)], start.multipliers.rows, 0.0)
                 sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, _PIN_SAFETY)
 
@@ -180,14 +182,17 @@ class NodeBounder:
         if bound >= incumbent.cutoff:
             return NodeBound(bound, box)
 
-        pinnable = not uses_products(sdp, solution.proof.rows)
+        lagrangian = solved.lagrangian or Lagrangian.of(problem, box, sdp.rows.keys, solution.proof.rows)
+        pinnable = options.pinning and not uses_products(sdp, solution.proof.rows)
         if (
             options.reduction
             and -np.inf < bound < incumbent.target
             and np.isfinite(incumbent.cutoff)
             and not self.stopped()
         ):
-            bound, reduced = self._reduce(box, sides, solved, incumbent, pinnable and options.pinning)
+            bound, reduced = self._reduce(box, sides, solved, incumbent)
+            if pinnable and reduced is not None:
+                reduced, pinnable = self._pin(reduced, lagrangian, solved.bound, incumbent.cutoff)
             if reduced is None:
                 return NodeBound(max(bound, incumbent.cutoff), box)
             box = reduced
@@ -196,7 +201,7 @@ class NodeBounder:
             alive[sdp.rows.keys[sdp.rows.keys < problem.function_count]] = True
             rows = alive | (rows & ~usable)
         gap = min(incumbent.target - bound, 0.05 * sdp.scale)
-        split = choose_split(problem, box, solution, solved.lagrangian, gap, options.midpull)
+        split = choose_split(problem, box, solution, lagrangian, gap, options.midpull)
         if split is not None and self._at_an_end[split.variable] and self.gate.allows(TWO_ENDS):
             split = to_both_ends(box, split)
         elif split is not None and self._zeros is not None:
@@ -264,17 +269,15 @@ class NodeBounder:
         swept = int(np.diff(sdp.rows.entries.indptr) @ (solution.proof.rows != 0))
         self.work += setup_work(size, entries, bool(self.problem.is_linear[1:].any()))
         self.work += solution.iterations * iteration_work(size, 2 * swept)
-        lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         if not sides.any():
-            return _Solved(sdp, solution, lagrangian, np.zeros(len(sides)), solution.bound)
+            return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)
+        lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         losses = lagrangian.losses(box, sides)
         # That the pinned problem is empty shows only that the Lagrangian lies above its ceiling.
         bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + 1e-9)
         return _Solved(sdp, solution, lagrangian, losses, bound)
 
-    def _reduce(
-        self, box: Box, sides: Floats, solved: _Solved, incumbent: Incumbent, pinning: bool
-    ) -> tuple[float, Box | None]:
+    def _reduce(self, box: Box, sides: Floats, solved: _Solved, incumbent: Incumbent) -> tuple[float, Box | None]:
         sdp, iterate, bound, cutoff = solved.sdp, solved.solution.iterate, solved.bound, incumbent.cutoff
         left: Box | None = box
         tilted, held, rates = tilt(sdp, iterate, cutoff - bound, self._binary_share)
@@ -290,10 +293,15 @@ class NodeBounder:
             bound = max(bound, again.bound)
             if left := self.gate.reduce(box, Slope(box, again.bound, held, rates), RANGE_REDUCTION, cutoff):
                 self.record.narrow(left)
-        for _ in range(2 * pinning):
-            if left is None or not (pins := solved.lagrangian.safe_pins(left, 0.0)).any():
-                break
-            slope = Slope(left, solved.bound, pins, solved.lagrangian.margins(left, pins))
-            if left := self.gate.reduce(left, slope, PINNING, cutoff):
-                self.record.narrow(left, pins)
         return bound, left
+
+    def _pin(self, box: Box, lagrangian: Lagrangian, bound: float, cutoff: float) -> tuple[Box | None, bool]:
+        """What the Lagrangian's slopes leave of the box, and whether any variable can be pinned."""
+        for turn in range(2):
+            if not (pins := lagrangian.safe_pins(box, 0.0)).any():
+                return box, turn > 0
+            left = self.gate.reduce(box, Slope(box, bound, pins, lagrangian.margins(box, pins)), PINNING, cutoff)
+            if left is None:
+                return None, True
+            self.record.narrow(box := left, pins)
+        return box, True

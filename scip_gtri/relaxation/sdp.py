@@ -37,11 +37,11 @@ class Packing(NamedTuple):
 
     def matrix(self, moments: Floats) -> Floats:
         """The matrix whose entries are `moments`."""
-        return moments[self.position]
+        return moments.take(self.position)
 
     def form(self, coefficients: Floats) -> Floats:
         """The symmetric C for which <C, M> is `coefficients` times the packed M."""
-        return (coefficients[: self.size] / self.copies)[self.position]
+        return (coefficients[: self.size] / self.copies).take(self.position)
 
     def coefficients(self, form: Floats) -> Floats:
         """The inverse of `form`."""
@@ -80,6 +80,13 @@ class Frame:
         return self.packing.size + len(self.linear)
 
     @cached_property
+    def place(self) -> Ints:
+        """Each variable's row of the moment matrix; 0 if it has none."""
+        place = np.zeros(len(self.center), np.int64)
+        place[self.block] = np.arange(1, self.order)
+        return place
+
+    @cached_property
     def slot(self) -> Ints:
         """Where each variable stands in the unknown vector; -1 for a constant."""
         slot = np.full(len(self.center), -1, np.int64)
@@ -89,7 +96,7 @@ class Frame:
 
     def point(self, moments: Floats) -> Floats:
         """The problem's variables at a solution of the relaxation."""
-        return self.center + self.radius * np.clip(moments[self.slot], -1.0, 1.0)
+        return self.center + self.radius * np.minimum(np.maximum(moments[self.slot], -1.0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -198,7 +205,7 @@ class Sdp:
     @cached_property
     def scale(self) -> float:
         """Roughly how much the objective varies over the box."""
-        return float(np.linalg.norm(self.objective)) * self.frame.order**0.5 or 1.0
+        return (float(self.objective @ self.objective) * self.frame.order) ** 0.5 or 1.0
 
     @cached_property
     def ceiling(self) -> float:
@@ -239,6 +246,8 @@ class Iterate:
     """The dual slack of the cone, packed like the objective, from back ends that can reuse it."""
     penalty: float = 1.0
     """What the first-order back end has learnt to multiply its penalty by."""
+    basis: Floats | None = None
+    """Rows that span the range of the moment matrix, the leading ones first."""
 
     def row_weights(self, count: int) -> Floats:
         """The multipliers of the problem's first functions."""
@@ -255,7 +264,7 @@ class Iterate:
         matrix = frame.packing.matrix(self.moments)
         samples, noise = np.tile(mean, (count, 1)), random.standard_normal((count, len(frame.block)))
         try:
-            factor = np.linalg.cholesky(matrix + 1e-4 * np.eye(len(matrix)))[1:, 1:]
+            factor = np.linalg.cholesky(matrix + 3e-3 * np.eye(len(matrix)))[1:, 1:]
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]))
             factor = vectors * np.sqrt(np.maximum(values, 0.0))

@@ -15,14 +15,16 @@ def _compact(inheritance: Inheritance) -> tuple[Inheritance, int]:
     frame, dual = iterate.frame, iterate.multipliers
     moments, weights = iterate.moments.astype(np.float32), dual.weights.astype(np.float32)
     slack = None if iterate.slack is None else iterate.slack.astype(np.float32)
+    basis = None if iterate.basis is None else iterate.basis.astype(np.float32)
     size = (
-        2 * moments.nbytes
+        (0 if basis is None else basis.nbytes)
+        + 2 * moments.nbytes
         + 3 * weights.nbytes
         + 2 * dual.pentagons.nbytes
         + 2 * dual.rows.nbytes
         + 5 * frame.center.nbytes
     )
-    iterate = replace(iterate, moments=moments, slack=slack, multipliers=replace(dual, weights=weights))
+    iterate = replace(iterate, moments=moments, slack=slack, basis=basis, multipliers=replace(dual, weights=weights))
     return inheritance._replace(iterate=iterate), size + inheritance.rows.nbytes + _OVERHEAD_BYTES
 
 

@@ -144,7 +144,7 @@ class Bundle:
         converged, calls = capacity == 0, 1
         while not converged and calls < self.steps and best.bound < goal.target and not goal.stopped():
             room = min(capacity - len(rows), _ENTERING_PER_VARIABLE * sdp.frame.order)
-            entering = family.violated(sdp.frame.packing.matrix(combined), combined, rows, room, 10 * goal.accuracy)
+            entering = family.violated(combined, rows, room, 10 * goal.accuracy)
             rows, center = np.concatenate([rows, entering]), np.concatenate([center, np.zeros(len(entering))])
             log.most_rows = max(log.most_rows, len(rows))
             slacks = 1 + (family.matrix(rows) @ minimisers.T).T

@@ -140,9 +140,7 @@ class CuttingPlanes:
             moments = np.zeros(frame.size) if answer.infeasible else answer.primal
             estimate = formulation.value(moments)
             tolerance = 1e-3 if goal.haste else goal.accuracy
-            added = family.violated(
-                frame.packing.matrix(moments), moments, cuts, _CUTS_PER_VARIABLE * frame.order, tolerance
-            )
+            added = family.violated(moments, cuts, _CUTS_PER_VARIABLE * frame.order, tolerance)
             hopeless = goal.haste > 0 and value - previous < 0.05 * min(goal.target - value, 0.05 * sdp.scale)
             if bound >= goal.target or len(added) == 0 or hopeless or goal.stopped():
                 break

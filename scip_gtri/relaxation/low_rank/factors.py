@@ -119,8 +119,9 @@ class Factors:
         members, signs = [self._members[active]], [self._signs[active]]
         for _ in range(samples := 1 + count // 200):
             sample = np.append(size, self.random.choice(size, min(size, _SAMPLE), replace=False))
-            moments = (self.factor[sample] @ self.factor[sample].T).astype(float)
-            codes = triangles.separate(moments, np.empty(0, np.int64), max(count // samples, 1), 0.02, True)
+            moments = (self.factor[sample] @ self.factor[sample].T)[np.tri(len(sample), dtype=bool)]
+            table = triangles.table_of(moments.astype(float), len(sample))
+            codes = triangles.separate(table, np.empty(0, np.int64), max(count // samples, 1), 0.02, True)
             members.append(sample[np.column_stack([codes >> 26, codes >> 14 & 4095, codes >> 2 & 4095])])
             signs.append(1.0 - 2 * np.column_stack([codes & 1, codes >> 1 & 1]))
         self._members, self._signs = np.concatenate(members), np.concatenate(signs)

@@ -14,15 +14,20 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.jit import subroutine
-from scip_gtri.relaxation.backends.admm.simd import BYTES, ROWS, combine, dot, multiply, multiply_transposed, rotate
+from scip_gtri.simd.algebra import ROWS, combine, dot, dots, mirror, multiply, multiply_transposed, rotate, subtract
+from scip_gtri.simd.code import BYTES
 
 _SPARE = 3
 """Tracked vectors beyond the positive ones: they catch eigenvalues that cross zero."""
-_DEGREE = 3
+_ROOTS = (0.75**0.5, 0.0, -(0.75**0.5))
+"""Of the Chebyshev polynomial. Three factors take the rows through two buffers and back."""
+_POWER_STEPS = 16
 _FLIP = 0.55
 """With a larger share of positive eigenvalues, the negative ones are tracked instead."""
-_SMALL_ANGLE = 0.05
+_ANGLE, _PRECISE_ANGLE = 0.15, 0.03
 """Smaller rotations are left to first-order perturbation theory."""
+_DISORDER = 2.0
+"""Positive eigenvalues that are out of order by less than this factor stay so."""
 
 
 class Tracker(NamedTuple):
@@ -35,9 +40,9 @@ class Tracker(NamedTuple):
     probe: Floats
     """Its first row follows the most negative eigenvalue, where the filter's interval must end."""
     tracked: Ints
-    """One number: how many rows of `basis` are in use."""
+    """How many rows of `basis` are in use; then 1 if they are only a guess, without `values` and `probe`."""
     image: Floats
-    previous: Floats
+    spare: Floats
     small: Floats
     sign: Floats
     """-1 if `matrix` is negated, because fewer eigenvalues are negative; then how deep a face's normals are put."""
@@ -49,10 +54,12 @@ def tracker(order: int, least_width: int, precise: bool) -> Tracker:
     width = -(-max(order, least_width) // lanes) * lanes
     # Rows that start on a cache line make the products a third faster.
     memory = np.zeros((6 * width + 3) * width + lanes, kind)
-    rows = memory[-memory.ctypes.data // kind.itemsize % lanes :][: (6 * width + 3) * width].reshape(-1, width)
-    matrix, projection, basis, image, previous, small = rows[:-3].reshape(6, width, width)
-    tracked, sign = np.zeros(1, np.int64), np.array([1.0, 0.0])
-    return Tracker(matrix, projection, basis, rows[-3], rows[-2:], tracked, image, previous, small, sign)
+    rows = memory[-memory.__array_interface__["data"][0] // kind.itemsize % lanes :][: (6 * width + 3) * width].reshape(
+        -1, width
+    )
+    matrix, projection, basis, image, spare, small = rows[:-3].reshape(6, width, width)
+    tracked, sign = np.zeros(2, np.int64), np.array([1.0, 0.0])
+    return Tracker(matrix, projection, basis, rows[-3], rows[-2:], tracked, image, spare, small, sign)
 
 
 def restart(state: Tracker, order: int, normals: Floats | None = None, may_negate: bool = False) -> None:
@@ -70,6 +77,14 @@ def restart(state: Tracker, order: int, normals: Floats | None = None, may_negat
     state.basis[:order, :order], state.values[:order] = vectors.T[ranked], values[ranked]
     state.probe[0, :order] = vectors[:, ranked[-1]]
     state.tracked[0] = _wanted(positive, order)
+
+
+def adopt(state: Tracker, order: int, basis: Floats) -> bool:
+    """Start tracking from rows that nearly span the leading eigenvectors, unless they are too many for that."""
+    if 4 * len(basis) > 3 * order or len(basis) % ROWS:
+        return False
+    state.basis[: len(basis), :order], state.tracked[:] = basis, (len(basis), 1)
+    return True
 
 
 @subroutine
@@ -95,32 +110,43 @@ def _depth(state: Tracker, order: int, count: int) -> float:
 @subroutine
 def _filter(state: Tracker, order: int, count: int) -> None:
     """Apply the Chebyshev polynomial that is small between the lowest eigenvalue and the lowest tracked one."""
-    basis, image, previous, values = state.basis, state.image, state.previous, state.values
+    values = state.values
     top = min(float(values[count - 1]), 0.0)
     depth = max(max(1.15 * _depth(state, order, count), -1.5 * top), 0.02 * values[0])
     middle, half = 0.5 * (top - depth), 0.5 * (top + depth)
-    for degree in range(_DEGREE):
-        multiply(basis, state.matrix, image, count, order, order)
-        gain = (2.0 if degree else 1.0) / half
+    source, image, spare = state.basis, state.image, state.spare
+    for root in _ROOTS:
+        multiply(source, state.matrix, image, count, order, order)
         for row in range(count):
-            combine(image, row, gain, basis, row, -gain * middle)
-            combine(image, row, 1.0, previous, row, -1.0 if degree else 0.0)
-            combine(previous, row, 0.0, basis, row, 1.0)
-            combine(basis, row, 0.0, image, row, 1.0)
+            combine(image, row, 1 / half, source, row, -middle / half - root)
+        source, image, spare = image, spare, source
 
 
 @subroutine
-def _orthonormalise(basis: Floats, count: int) -> None:
-    for i in range(count):
-        combine(basis, i, 1.0 / math.sqrt(dot(basis, i, basis, i) + 1e-30), basis, i, 0.0)
-        for j in range(i + 1, count):
-            combine(basis, j, 1.0, basis, i, -dot(basis, i, basis, j))
+def _orthonormalise(basis: Floats, count: int, small: Floats) -> None:
+    """Gram-Schmidt, a tile of rows at a time."""
+    for first in range(0, count, ROWS):
+        last = min(first + ROWS, count)
+        for i in range(first, last):
+            combine(basis, i, 1.0 / math.sqrt(dot(basis, i, basis, i) + 1e-30), basis, i, 0.0)
+            for j in range(i + 1, last):
+                combine(basis, j, 1.0, basis, i, -dot(basis, i, basis, j))
+        for later in range(last, count, ROWS):
+            dots(basis, later, basis, first, small)
+        for later in range(last, count, ROWS):
+            subtract(basis, later, first, small)
+
+
+@subroutine
+def _invent(rows: Floats, row: int, order: int) -> None:
+    for column in range(order):
+        rows[row, column] = math.sin(1.0 + 7.3 * row * (column + 1) + 0.37 * column * column)
 
 
 @subroutine
 def _rotate(small: Floats, basis: Floats, count: int, i: int, j: int, cosine: float, sine: float) -> None:
-    rotate(basis, i, j, cosine, sine)
-    rotate(small, i, j, cosine, sine)
+    rotate(basis, i, j, cosine, sine, basis.shape[1])
+    rotate(small, i, j, cosine, sine, count)
     first, second = cosine * small[i, i] - sine * small[i, j], sine * small[j, i] + cosine * small[j, j]
     between = sine * small[i, i] + cosine * small[i, j]
     for row in range(count):
@@ -130,13 +156,13 @@ def _rotate(small: Floats, basis: Floats, count: int, i: int, j: int, cosine: fl
 
 @subroutine
 def _diagonalise(small: Floats, basis: Floats, count: int, angle: float) -> None:
-    """Rotate until `small` is nearly diagonal, with its diagonal descending."""
+    """Rotate until each entry of `small` is slight beside its two diagonal ones, and those roughly descend."""
     for _ in range(6):
         largest = 0.0
         for i in range(count):
             for j in range(i + 1, count):
                 off, spread = small[i, j], small[j, j] - small[i, i]
-                if abs(off) > angle * abs(spread) + 1e-14:
+                if abs(off) > angle * (abs(small[i, i]) + abs(small[j, j])) + 1e-14:
                     ratio = 0.5 * spread / off
                     tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1.0 + ratio * ratio))
                     cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
@@ -146,7 +172,7 @@ def _diagonalise(small: Floats, basis: Floats, count: int, angle: float) -> None
             break
     for i in range(1, count):
         j = i
-        while j > 0 and small[j, j] > small[j - 1, j - 1]:
+        while j > 0 and small[j, j] > max(small[j - 1, j - 1], _DISORDER * small[j - 1, j - 1]):
             _rotate(small, basis, count, j - 1, j, 0.0, 1.0)
             j -= 1
 
@@ -155,16 +181,19 @@ def _diagonalise(small: Floats, basis: Floats, count: int, angle: float) -> None
 def project(state: Tracker, order: int) -> None:
     """Set `state.projection` to the positive part of `state.matrix`, approximately."""
     basis, small, values, count = state.basis, state.small, state.values, state.tracked[0]
+    image, guessed = state.image, state.tracked[1]
     if count < order:
-        _filter(state, order, count)
-        _orthonormalise(basis, count)
-    image = state.image
+        if not guessed:
+            _filter(state, order, count)
+        for _ in range(1 + guessed):
+            _orthonormalise(basis, count, small)
     multiply(basis, state.matrix, image, count, order, order)
-    for i in range(count):
-        for j in range(i + 1):
-            small[i, j] = small[j, i] = dot(image, i, basis, j)
+    for i in range(0, count, ROWS):
+        for j in range(0, i + 1, ROWS):
+            dots(image, i, basis, j, small)
+    mirror(small, count)
     # Without the filter, only rotations bring the basis to the eigenvectors.
-    _diagonalise(small, basis, count, _SMALL_ANGLE if count < order else 1e-3)
+    _diagonalise(small, basis, count, 1e-3 if count == order else _ANGLE if basis.itemsize < 8 else _PRECISE_ANGLE)
 
     positive = 0
     for i in range(count):
@@ -178,14 +207,18 @@ def project(state: Tracker, order: int) -> None:
     multiply(small, basis, image, count, count, order)
     multiply_transposed(basis, image, state.projection, order, count, order)
 
+    if guessed:
+        _invent(state.probe, 0, order)
+        for _ in range(_POWER_STEPS):
+            _depth(state, order, count)
+        state.tracked[1] = 0
     wanted = _wanted(positive, order)
     if wanted > count:
         for row in range(count, wanted):
             values[row] = values[count - 1]
-            for column in range(order):
-                basis[row, column] = math.sin(1.0 + 7.3 * row * (column + 1) + 0.37 * column * column)
-        _orthonormalise(basis, wanted)
-        _orthonormalise(basis, wanted)
+            _invent(basis, row, order)
+        for _ in range(2):
+            _orthonormalise(basis, wanted, small)
         state.tracked[0] = wanted
     else:
         state.tracked[0] = min(count, _wanted(positive + 1, order))

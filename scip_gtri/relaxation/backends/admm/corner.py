@@ -14,7 +14,7 @@ from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import kernel, subroutine
 from scip_gtri.relaxation.backends.admm import iteration, polyhedron
 from scip_gtri.relaxation.backends.admm.cone import Tracker
-from scip_gtri.relaxation.backends.admm.engine import Progress, cone_of, entry_scales
+from scip_gtri.relaxation.backends.admm.engine import Progress, cone_of, coordinates
 from scip_gtri.relaxation.backends.admm.iteration import Face, Vectors
 from scip_gtri.relaxation.backends.admm.polyhedron import Cuts, UnitRows
 from scip_gtri.relaxation.certificate import dual_residual
@@ -65,18 +65,23 @@ def _cut_pool(codes: Ints, weight: Floats, origin: Floats, unit: Floats) -> Cuts
 
 
 @subroutine
-def _sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, limits: Limits) -> None:
-    position, value, weight = cuts.position, cuts.value, cuts.weight
-    for row in range(len(weight)):
+def _sweep_cuts(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
+    position, value, weight, count = cuts.position, cuts.value, cuts.weight, 0
+    for row in chosen:
         slack = value[row, 7]
         for entry in range(6):
             slack += value[row, entry] * point[position[row, entry]]
         step = max(-slack * value[row, 6], -weight[row])
         if step != 0:
             weight[row] += step
+            busy[count], count = row, count + 1
             for entry in range(6):
                 point[position[row, entry]] += step * value[row, entry]
-    polyhedron.sweep_rows(point, rows, near)
+    return busy[:count]
+
+
+@subroutine
+def _sweep_limits(point: Floats, limits: Limits) -> None:
     lower, upper, pushed = limits
     for entry in range(len(pushed)):
         free = point[entry] - pushed[entry]
@@ -88,23 +93,30 @@ def _sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, limits: Limits
 @kernel
 def _iterate(
     steps: int,
-    sweeps: int,
     vectors: Vectors,
     order: int,
     face: Face,
     tracker: Tracker,
     rows: UnitRows,
-    near: Ints,
     cuts: Cuts,
     limits: Limits,
-) -> None:
-    point = np.empty(len(vectors.state))
+) -> tuple[float, float, float]:
+    near = polyhedron.near_rows(rows, vectors.primal)
+    iteration.reflect(vectors, 1.0)
+    every = polyhedron.numbers(len(cuts.weight)), near
+    busy = polyhedron.numbers(len(cuts.weight)), polyhedron.numbers(len(near))
     for _ in range(steps):
-        iteration.reflect(vectors, point)
-        for _ in range(sweeps):
-            _sweep(point, rows, near, cuts, limits)
-        iteration.step_towards(vectors, point)
-        iteration.project_cone(vectors, order, face, tracker)
+        added, own = every
+        for _ in range(_SWEEPS):
+            added = _sweep_cuts(vectors.push, cuts, added, busy[0])
+            own = polyhedron.sweep_rows(vectors.push, rows, own, busy[1])
+            _sweep_limits(vectors.push, limits)
+        iteration.step(vectors, order, face, tracker)
+    iteration.reflect(vectors, -1.0)
+    sides = polyhedron.sides_of_rows(rows) + limits.weight[0] * limits.lower[0]
+    for row in range(len(cuts.weight)):
+        sides -= cuts.weight[row] * cuts.value[row, 7]
+    return iteration.values(vectors, sides)
 
 
 def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
@@ -131,7 +143,7 @@ class CornerEngine:
         if normals is not None:
             form -= normals @ (normals.T @ form)
             form -= (form @ normals) @ normals.T
-        scales = entry_scales(form) / self.shape.size
+        scales = coordinates(tables.coefficients(form), frame.order)[0] / self.shape.size
         linear_scales = np.full(len(frame.linear), scales[0])
         self.unit = 1 / np.append(scales[tables.row] * scales[tables.column] * np.sqrt(tables.copies), linear_scales)
         self.expansion = _expansion(sdp, self.shape)
@@ -160,7 +172,6 @@ class CornerEngine:
         else:
             self._resume(start)
         self.refresh()
-        self.near = polyhedron.near_rows(self.rows, self.vectors.primal, 0.0)
 
     def _rows(self) -> UnitRows:
         """The relaxation's own, then M_ii <= 1."""
@@ -201,34 +212,20 @@ class CornerEngine:
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=True)
 
     def advance(self, steps: int) -> Progress:
-        vectors, rows, before = self.vectors, self.rows, self.vectors.primal.copy()
-        _iterate(
-            steps,
-            _SWEEPS,
-            vectors,
-            self.sdp.frame.order,
-            self.face,
-            self.tracker,
-            rows,
-            self.near,
-            self.cuts,
-            self.limits,
-        )
-        self.near = polyhedron.near_rows(rows, vectors.primal, float(np.linalg.norm(vectors.primal - before)))
-        held = rows.weight != 0
-        sides = float(rows.weight[held] @ np.where(rows.weight > 0, rows.lower, rows.upper)[held])
-        sides += self.limits.weight[0] * self.limits.lower[0] - float(self.cuts.weight @ self.cuts.value[:, 7])
-        return Progress.of(vectors, sides, self.offset, self.penalty)
+        order = self.sdp.frame.order
+        values = _iterate(steps, self.vectors, order, self.face, self.tracker, self.rows, self.cuts, self.limits)
+        return Progress(*(self.offset + self.penalty * value for value in values))
 
     def separate(self, tolerance: float) -> None:
-        sdp, active = self.sdp, self.cuts.weight > 0
+        sdp, order = self.sdp, self.sdp.frame.order
         if not sdp.mccormick:
             return
-        moments = sdp.frame.packing.matrix(self.expansion @ (self.vectors.primal * self.unit))
-        known, limit = np.append(self.cuts.codes[active], self.floor_codes), _CUTS_PER_VARIABLE * sdp.frame.order
-        added = triangles.separate(moments, known, limit, tolerance, sdp.triangles)
-        weight = np.append(self.cuts.weight[active], np.zeros(len(added)))
-        self.cuts = _cut_pool(np.append(self.cuts.codes[active], added), weight, self.shape.origin, self.unit)
+        table = triangles.table_of(self.expansion @ (self.vectors.primal * self.unit), order)
+        active, weights = polyhedron.weighted(self.cuts, 1.0)
+        known = np.append(active, self.floor_codes)
+        added = triangles.separate(table, known, _CUTS_PER_VARIABLE * order, tolerance, sdp.triangles)
+        weights = np.append(weights, np.zeros(len(added)))
+        self.cuts = _cut_pool(np.append(active, added), weights, self.shape.origin, self.unit)
 
     def multipliers(self) -> Multipliers:
         penalty, count, cuts = self.penalty, len(self.sdp.rows.keys), self.cuts
@@ -241,13 +238,17 @@ class CornerEngine:
         codes = np.append(cuts.codes, self.floor_codes)
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
-    def iterate(self) -> Iterate:
+    def proofs(self, multipliers: Multipliers, needed: float, thorough: bool) -> list[Multipliers]:
+        """In a shape, the certificate itself works in the engine's coordinates."""
+        return [multipliers]
+
+    def iterate(self, multipliers: Multipliers) -> Iterate:
         tables, primal = self.sdp.frame.packing, self.vectors.primal
         slack = (primal - self.vectors.state) * self.penalty / self.unit
         inverse = self.shape.size[:, None] * np.linalg.inv(self.shape.basis)
         slack[: tables.size] = tables.coefficients(inverse.T @ tables.form(slack) @ inverse)
         moments = self.expansion @ (primal * self.unit)
-        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, self.multipliers(), slack, self.factor)
+        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, multipliers, slack, self.factor)
 
     def rescale(self, change: float) -> None:
         """Multiply the penalty, and keep the primal and the dual point."""

@@ -1,23 +1,28 @@
 """One relaxation in the engine's coordinates, and the way back to ordinary ones."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from scip_gtri.arrays import Floats
 from scip_gtri.cuts import pentagons, triangles
+from scip_gtri.jit import kernel
 from scip_gtri.relaxation.backends.admm import cone, iteration, polyhedron
-from scip_gtri.relaxation.certificate import dual_residual
+from scip_gtri.relaxation.certificate import dual_residual, mended
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
 
 _PENALTY = 0.6
 """ADMM's penalty, for an objective whose norm is the matrix's order."""
+_FIRST_PROJECTIONS = 3
+"""From an inherited basis, until it has caught up with the child's matrix."""
 _CUTS_PER_VARIABLE = 10
 _SEEDS_PER_VARIABLE = 12
 _PENTAGONS_PER_VARIABLE = 6
 _PENTAGON_VIOLATION = 0.02
 
 _NO_CUTS = np.empty(0, np.int64)
+_NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
 _NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 10), np.uint32), np.empty((0, 11)))
 
 
@@ -27,17 +32,6 @@ class Progress(NamedTuple):
     primal: float
     lagrangian: float
     dual: float
-
-    @staticmethod
-    def of(vectors: iteration.Vectors, sides: float, offset: float, penalty: float) -> "Progress":
-        """`sides` is the weighted sum of the rows' sides, in the engine's units."""
-        primal, linear = (
-            float(vectors.cost @ vectors.primal),
-            slice(len(vectors.cost) - len(vectors.linear_limit), None),
-        )
-        lagrangian = primal - float(vectors.primal @ vectors.push) + sides
-        dual = sides - float(np.abs(vectors.cost[linear] - vectors.push[linear]) @ vectors.linear_limit)
-        return Progress(*(offset + penalty * value for value in (primal, lagrangian, dual)))
 
 
 def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteration.Face, cone.Tracker]:
@@ -53,34 +47,44 @@ def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteratio
     return face, tracker
 
 
-def entry_scales(objective: Floats) -> Floats:
-    """How much each row of the moment matrix counts in the engine's norm.
+@kernel
+def coordinates(objective: Floats, order: int) -> tuple[Floats, Floats]:
+    """How much each row of the moment matrix counts in the engine's norm, and the unit of each unknown.
 
     The first row holds all linear terms, and a narrow variable has small coefficients. Weighing them
-    accordingly saves about a third of the iterations.
+    accordingly saves about a third of the iterations. In these units the norm is Frobenius'.
     """
-    norms, scales = np.linalg.norm(objective[1:], axis=1), np.ones(len(objective))
-    if len(norms) and norms.max() > 0:
-        scales[1:] = np.maximum(norms / norms.max(), 1e-2) ** 0.35
-        scales[1:] /= np.sqrt(np.mean(scales[1:] ** 2))
-    scales[0] = 0.45 * len(objective) ** 0.5
-    return scales
+    scales, unit = np.zeros(order), np.empty(len(objective))
+    for j in range(order):
+        part, squares = objective[triangles.packed(0, j) :], 0.0
+        for i in range(j):
+            scales[i] += part[i] * part[i]
+            squares += part[i] * part[i]
+        scales[j] += squares + 4 * part[j] * part[j]
+    most, total = 0.0, 0.0
+    for j in range(1, order):
+        most = max(most, scales[j])
+    for j in range(1, order):
+        scales[j] = max(scales[j] / most, 1e-4) ** 0.175 if most > 0 else 1.0
+        total += scales[j] * scales[j]
+    for j in range(order):
+        scales[j] = scales[j] * np.sqrt((order - 1) / total) if j else 0.45 * np.sqrt(order)
+        part = unit[triangles.packed(0, j) :]
+        for i in range(j):
+            part[i] = np.sqrt(0.5) / (scales[i] * scales[j])
+        part[j] = 1.0 / (scales[j] * scales[j])
+    for entry in range(triangles.packed(0, order), len(unit)):
+        unit[entry] = 1.0 / scales[0]
+    return scales, unit
 
 
 class Engine:
     def __init__(self, sdp: Sdp, start: Iterate | None) -> None:
-        self.sdp = sdp
-        self.random = np.random.default_rng(0 if start is None else len(start.multipliers.cuts))
-        frame, packing = sdp.frame, sdp.frame.packing
-        scales = entry_scales(packing.form(sdp.objective))
-        linear_scales = np.full(len(frame.linear), scales[0])
-        # The engine's coordinates are the unknowns divided by `unit`; its norm is then Frobenius'.
-        self.unit = 1.0 / np.concatenate(
-            [scales[packing.row] * scales[packing.column] * np.sqrt(packing.copies), linear_scales]
-        )
-        cost = sdp.objective * self.unit
+        self.sdp, frame, packing = sdp, sdp.frame, sdp.frame.packing
+        self.scales, self.unit = scales, _ = coordinates(sdp.objective, frame.order)
+        linear_scales, cost = np.full(len(frame.linear), scales[0]), sdp.objective * self.unit
         self.factor = 1.0 if start is None else start.penalty
-        self.penalty = self.factor * _PENALTY * (float(np.linalg.norm(cost)) or 1.0) / frame.order
+        self.penalty = self.factor * _PENALTY * (float(cost @ cost) ** 0.5 or 1.0) / frame.order
         self.rows = polyhedron.unit_rows(*sdp.rows.entries, sdp.rows.lower, sdp.rows.upper, self.unit)
         self.diagonal = polyhedron.Diagonal(packing.diagonal, scales**2, sdp.binary, np.zeros(frame.order))
         self.normals = None if sdp.equalities is None else sdp.equalities.normals / scales[:, None]
@@ -88,14 +92,17 @@ class Engine:
         self.vectors = iteration.Vectors(
             cost / self.penalty, np.zeros(frame.size), np.zeros(frame.size), np.zeros(frame.size), linear_scales
         )
-        self.cuts = polyhedron.cut_pool(_NO_CUTS, np.empty(0), _NO_CUTS, self.unit)
-        self.pentagons = _NO_PENTAGONS
+        self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, 0
         if start is None:
             self.vectors.state[packing.diagonal] = self.diagonal.limit
         else:
             self._resume(start)
-        self.refresh()
-        self.near = polyhedron.near_rows(self.rows, self.vectors.primal, 0.0)
+        basis = None if start is None or self.face.excluded else start.basis
+        if basis is not None and cone.adopt(self.tracker, frame.order, basis * scales):
+            for _ in range(_FIRST_PROJECTIONS):
+                iteration.project_cone(self.vectors, frame.order, self.face, self.tracker)
+        else:
+            self.refresh()
 
     def _resume(self, start: Iterate) -> None:
         sdp, dual, penalty = self.sdp, start.multipliers, self.penalty
@@ -103,15 +110,15 @@ class Engine:
         self.rows.weight[:] = np.where(usable, dual.rows, 0.0) * self.rows.norm / penalty
         diagonal = np.where(sdp.binary, dual.diagonal, np.minimum(dual.diagonal, 0.0))
         self.diagonal.weight[:] = diagonal / self.diagonal.limit / penalty
-        self.cuts = polyhedron.cut_pool(dual.cuts, dual.weights / penalty, _NO_CUTS, self.unit)
+        self.cuts = polyhedron.triangle_pool(dual.cuts, dual.weights / penalty, _NO_CUTS, self.unit)
         if len(dual.pentagons):
-            self.pentagons = polyhedron.pentagon_pool(
-                (dual.pentagons, dual.pentagon_weights / penalty), _NO_CUTS, self.unit
-            )
+            weights = dual.pentagon_weights / penalty
+            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
+        self._turn, scale = len(dual.cuts), self.unit / penalty
         residual = dual_residual(sdp, dual)[0]
-        self.vectors.push[:] = (sdp.objective - residual) * self.unit / penalty
+        self.vectors.push[:] = (sdp.objective - residual) * scale
         slack = residual if start.slack is None else start.slack
-        self.vectors.state[:] = start.moments / self.unit - slack * self.unit / penalty
+        self.vectors.state[:] = start.moments / self.unit - slack * scale
 
     def refresh(self, precise: bool = False) -> None:
         if precise and self.tracker.matrix.itemsize < 8:
@@ -120,67 +127,48 @@ class Engine:
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=False)
 
     def advance(self, steps: int) -> Progress:
-        vectors = self.vectors
-        moved = iteration.iterate(
-            steps,
-            vectors,
-            self.sdp.frame.order,
-            self.face,
-            self.tracker,
-            self.rows,
-            self.near,
-            self.cuts,
-            self.pentagons,
-            self.diagonal,
-        )
-        self.near = polyhedron.near_rows(self.rows, vectors.primal, moved)
-        sides = polyhedron.weighted_sides(self.rows, self.cuts, self.pentagons, self.diagonal)
-        return Progress.of(vectors, sides, self.sdp.offset, self.penalty)
+        cone_part, rows = (self.face, self.tracker), (self.rows, self.cuts, self.pentagons, self.diagonal)
+        values = iteration.iterate(steps, self.vectors, self.sdp.frame.order, *cone_part, *rows)
+        return Progress(*(self.sdp.offset + self.penalty * value for value in values))
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""
-        sdp, cuts, limit = self.sdp, self.cuts, _CUTS_PER_VARIABLE * self.sdp.frame.order
+        sdp, order = self.sdp, self.sdp.frame.order
         if not sdp.mccormick:
             return
-        moments = sdp.frame.packing.matrix(self.vectors.primal * self.unit)
-        added = triangles.separate(moments, cuts.codes[cuts.weight > 0], limit, tolerance, sdp.triangles)
-        self.cuts = polyhedron.cut_pool(cuts.codes, cuts.weight, added, self.unit)
-        if sdp.pentagons and len(added) < limit:
-            self._separate_pentagons(moments)
-
-    def _separate_pentagons(self, moments: Floats) -> None:
-        order, pool = self.sdp.frame.order, self.pentagons
-        active = self.cuts.codes[self.cuts.weight > 0]
-        seeds = (
-            active[self.random.integers(len(active), size=min(len(active), _SEEDS_PER_VARIABLE * order))]
-            if len(active)
-            else active
-        )
-        codes, depths = pentagons.separate(moments, seeds, _PENTAGON_VIOLATION)
-        known = pool.codes[pool.weight > 0]
-        codes, first = np.unique(np.append(known, codes), return_index=True)
-        new = first >= len(known)
-        added = codes[new][
-            np.argsort(-depths[first[new] - len(known)], kind="stable")[: _PENTAGONS_PER_VARIABLE * order]
-        ]
-        if len(added) or len(pool.codes):
-            self.pentagons = polyhedron.pentagon_pool((pool.codes, pool.weight), added, self.unit)
+        table = triangles.table_of(self.vectors.primal * self.unit, order)
+        active, weights = polyhedron.weighted(self.cuts, 1.0)
+        added = triangles.separate(table, active, _CUTS_PER_VARIABLE * order, tolerance, sdp.triangles)
+        self.cuts = polyhedron.triangle_pool(active, weights, added, self.unit)
+        if sdp.pentagons and len(added) < _CUTS_PER_VARIABLE * order:
+            self._turn += 1
+            known, weights = polyhedron.weighted(self.pentagons, 1.0)
+            tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
+            added = pentagons.separate(table, active, self._turn, tries, known, limit, _PENTAGON_VIOLATION)
+            self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
 
     def multipliers(self) -> Multipliers:
-        penalty, active = self.penalty, self.cuts.weight > 0
         return Multipliers(
-            self.rows.weight * penalty / self.rows.norm,
-            self.diagonal.weight * self.diagonal.limit * penalty,
-            self.cuts.codes[active],
-            self.cuts.weight[active] * penalty,
-            self.pentagons.codes[self.pentagons.weight > 0],
-            self.pentagons.weight[self.pentagons.weight > 0] * penalty,
+            self.rows.weight * self.penalty / self.rows.norm,
+            self.diagonal.weight * self.diagonal.limit * self.penalty,
+            *polyhedron.weighted(self.cuts, self.penalty),
+            *polyhedron.weighted(self.pentagons, self.penalty),
         )
 
-    def iterate(self) -> Iterate:
-        primal, state = self.vectors.primal, self.vectors.state
+    def proofs(self, multipliers: Multipliers, needed: float, thorough: bool) -> Iterator[Multipliers]:
+        """Those worth certifying. The mended ones are quick to check, and tell beforehand what they can give."""
+        normals = None if self.normals is None else np.linalg.qr(self.normals)[0]
+        candidate, at_best = mended(self.sdp, multipliers, self.scales, normals)
+        if not at_best < needed:
+            yield candidate
+        if thorough:
+            yield multipliers
+
+    def iterate(self, multipliers: Multipliers) -> Iterate:
+        sdp, primal, state = self.sdp, self.vectors.primal, self.vectors.state
         slack = (primal - state) * self.penalty / self.unit
-        return Iterate(self.sdp.frame, self.sdp.rows.keys, primal * self.unit, self.multipliers(), slack, self.factor)
+        basis = self.tracker.basis[: self.tracker.tracked[0], : sdp.frame.order] / self.scales
+        return Iterate(sdp.frame, sdp.rows.keys, primal * self.unit, multipliers, slack, self.factor, basis)
 
     def rescale(self, change: float) -> None:
         weights = self.rows.weight, self.cuts.weight, self.pentagons.weight, self.diagonal.weight

@@ -12,11 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
+from scip_gtri.arrays import Floats
 from scip_gtri.jit import kernel, subroutine
 from scip_gtri.relaxation.backends.admm.cone import Tracker, project, restart
-from scip_gtri.relaxation.backends.admm.polyhedron import Cuts, Diagonal, UnitRows, sweep
-from scip_gtri.relaxation.backends.admm.simd import multiply, multiply_transposed
+from scip_gtri.relaxation.backends.admm.polyhedron import (
+    Cuts,
+    Diagonal,
+    UnitRows,
+    near_rows,
+    numbers,
+    sweep_diagonal,
+    sweep_pentagons,
+    sweep_rows,
+    sweep_triangles,
+    weighted_sides,
+)
+from scip_gtri.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
 _SWEEPS = 3
@@ -62,19 +73,12 @@ def _pack(matrix: Floats, share: float, other: Floats, order: int, vector: Float
         first += i + 1
 
 
-@subroutine
-def _mirror(matrix: Floats, order: int) -> None:
-    for i in range(order):
-        for j in range(i):
-            matrix[j, i] = matrix[i, j]
-
-
 @kernel
 def load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
     """Hand the matrix part of `state` to the tracker, confined to the face."""
     matrix, count, normals, width = tracker.matrix, face.excluded, face.normals, len(tracker.matrix)
     _unpack(state, order, tracker.sign[0], matrix)
-    _mirror(matrix, order)
+    mirror(matrix, order)
     if count == 0:
         return
     # P A P - depth U'U = A - U'B - B'U, which moves the normals well into the part of the spectrum that is cut off.
@@ -92,7 +96,7 @@ def load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
     for i in range(order):
         for j in range(i + 1):
             matrix[i, j] -= small[i, j]
-    _mirror(matrix, order)
+    mirror(matrix, order)
 
 
 @kernel
@@ -128,20 +132,38 @@ def rescale(vectors: Vectors, change: float, weights: Iterable[Floats]) -> None:
 
 
 @subroutine
-def reflect(vectors: Vectors, point: Floats) -> None:
-    """The point to project on the polyhedron, already pushed as it was the last time."""
+def reflect(vectors: Vectors, sign: float) -> None:
+    """Turn `push` into the point to project on the polyhedron, already pushed as it was the last time, or back."""
     cost, state, primal, push = vectors.cost, vectors.state, vectors.primal, vectors.push
     for entry in range(len(state)):
-        point[entry] = 2.0 * primal[entry] - state[entry] - cost[entry] + push[entry]
+        push[entry] += sign * (2.0 * primal[entry] - state[entry] - cost[entry])
 
 
 @subroutine
-def step_towards(vectors: Vectors, point: Floats) -> None:
-    cost, state, primal, push = vectors.cost, vectors.state, vectors.primal, vectors.push
+def step(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> None:
+    """Move towards the projected point in `push`, project on the cone, and leave the next point there."""
+    state, primal, point = vectors.state, vectors.primal, vectors.push
     for entry in range(len(state)):
-        step = point[entry] - primal[entry]
-        push[entry] = step - primal[entry] + state[entry] + cost[entry]
-        state[entry] += _STEP * step
+        move = _STEP * (point[entry] - primal[entry])
+        state[entry] += move
+        point[entry] -= 2.0 * primal[entry] + move
+    project_cone(vectors, order, face, tracker)
+    for entry in range(len(state)):
+        point[entry] += 2.0 * primal[entry]
+
+
+@subroutine
+def values(vectors: Vectors, sides: float) -> tuple[float, float, float]:
+    """The primal value, the Lagrangian's and the dual value. `sides` is the weighted sum of the rows' sides."""
+    cost, primal, push, limits = vectors.cost, vectors.primal, vectors.push, vectors.linear_limit
+    value = pushed = unmet = 0.0
+    for entry in range(len(cost)):
+        value += cost[entry] * primal[entry]
+        pushed += push[entry] * primal[entry]
+    first = len(cost) - len(limits)
+    for entry in range(len(limits)):
+        unmet += abs(cost[first + entry] - push[first + entry]) * limits[entry]
+    return value, value - pushed + sides, sides - unmet
 
 
 @kernel
@@ -152,21 +174,22 @@ def iterate(
     face: Face,
     tracker: Tracker,
     rows: UnitRows,
-    near: Ints,
     cuts: Cuts,
     larger: Cuts,
     diagonal: Diagonal,
-) -> float:
-    """Take `steps` steps; return the distance moved."""
-    primal = vectors.primal
-    point, before = np.empty(len(primal)), primal.copy()
+) -> tuple[float, float, float]:
+    """Take `steps` steps; return the `values`."""
+    point, near = vectors.push, near_rows(rows, vectors.primal)
+    reflect(vectors, 1.0)
+    every = numbers(len(larger.weight)), numbers(len(cuts.weight)), near
+    busy = numbers(len(larger.weight)), numbers(len(cuts.weight)), numbers(len(near))
     for _ in range(steps):
-        reflect(vectors, point)
+        five, three, own = every
         for _ in range(_SWEEPS):
-            sweep(point, rows, near, cuts, larger, diagonal)
-        step_towards(vectors, point)
-        project_cone(vectors, order, face, tracker)
-    moved = 0.0
-    for entry in range(len(primal)):
-        moved += (primal[entry] - before[entry]) ** 2
-    return float(np.sqrt(moved))
+            five = sweep_pentagons(point, larger, five, busy[0])
+            three = sweep_triangles(point, cuts, three, busy[1])
+            own = sweep_rows(point, rows, own, busy[2])
+            sweep_diagonal(point, diagonal)
+        step(vectors, order, face, tracker)
+    reflect(vectors, -1.0)
+    return values(vectors, weighted_sides(rows, cuts, larger, diagonal))

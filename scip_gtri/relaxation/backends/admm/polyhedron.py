@@ -2,6 +2,9 @@
 
 Each row keeps its multiplier between projections, so a sweep or two suffice, nothing is
 factorised, and cuts come and go freely. All vectors are in the engine's Euclidean coordinates.
+
+A sweep projects `point` on each of the `chosen` rows in turn, taking back what that row pushed before.
+It returns the rows that are at work, as the beginning of `busy`; only those are swept again at once.
 """
 
 from typing import NamedTuple
@@ -28,7 +31,8 @@ class UnitRows(NamedTuple):
     norm: Floats
     weight: Floats
     slack: Floats
-    """A lower bound on each row's distance from the current point."""
+    """A lower bound on each row's distance from `seen_from`."""
+    seen_from: Floats
 
 
 class Diagonal(NamedTuple):
@@ -56,7 +60,7 @@ def unit_rows(start: Ints, index: Ints, value: Floats, lower: Floats, upper: Flo
         new_start[row + 1] = new_start[row] + (size if 6 * length > size else length)
     new_index = np.empty(new_start[count], np.uint32)
     new_value = np.zeros(new_start[count])
-    norm = np.empty(count)
+    norm, new_lower, new_upper = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):
         part = new_value[new_start[row] : new_start[row + 1]]
         for entry in range(start[row], start[row + 1]):
@@ -73,27 +77,42 @@ def unit_rows(start: Ints, index: Ints, value: Floats, lower: Floats, upper: Flo
         scale = 1.0 / norm[row]
         for entry in range(len(part)):
             part[entry] *= scale
-    return UnitRows(new_start, new_index, new_value, lower / norm, upper / norm, norm, np.zeros(count), np.zeros(count))
+        new_lower[row], new_upper[row] = lower[row] * scale, upper[row] * scale
+    weight, slack = np.zeros(count), np.zeros(count)
+    return UnitRows(new_start, new_index, new_value, new_lower, new_upper, norm, weight, slack, np.zeros(size))
 
 
 @kernel
-def cut_pool(old_codes: Ints, old_weight: Floats, added: Ints, unit: Floats) -> Cuts:
-    """The old cuts that carry weight, then the added ones."""
-    count = len(added)
-    for weight in old_weight:
-        count += weight > 0
-    cuts = Cuts(np.empty(count, np.int64), np.zeros(count), np.empty((count, 3), np.uint32), np.empty((count, 4)))
-    row = 0
-    for old in range(len(old_codes)):
-        if old_weight[old] > 0:
-            cuts.codes[row], cuts.weight[row] = old_codes[old], old_weight[old]
-            row += 1
+def weighted(cuts: Cuts, factor: float) -> tuple[Ints, Floats]:
+    """The cuts that carry weight, and that weight times `factor`."""
+    codes, weight, count = np.empty(len(cuts.codes), np.int64), np.empty(len(cuts.codes)), 0
+    for row in range(len(codes)):
+        codes[count], weight[count] = cuts.codes[row], factor * cuts.weight[row]
+        count += weight[count] > 0
+    return codes[:count], weight[:count]
+
+
+@subroutine
+def _pool(codes: Ints, weight: Floats, added: Ints, entries: int) -> Cuts:
+    """The old cuts and then the added ones, with their entries still to be filled in."""
+    count = len(codes) + len(added)
+    position, value = np.empty((count, entries), np.uint32), np.empty((count, entries + 1))
+    cuts = Cuts(np.empty(count, np.int64), np.zeros(count), position, value)
+    for old in range(len(codes)):
+        cuts.codes[old], cuts.weight[old] = codes[old], weight[old]
     # Neighbours in `added` share entries; a stride keeps the sweep from waiting on its own stores.
+    row = len(codes)
     for first in range(16):
         for new in range(first, len(added), 16):
             cuts.codes[row] = added[new]
             row += 1
-    for row in range(count):
+    return cuts
+
+
+@kernel
+def triangle_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cuts:
+    cuts = _pool(codes, weight, added, 3)
+    for row in range(len(cuts.codes)):
         i, j, k, p, q = decode(cuts.codes[row])
         ij, ik, jk = packed(i, j), packed(i, k), packed(j, k)
         a, b, c = p * unit[ij], q * unit[ik], p * q * unit[jk]
@@ -103,29 +122,43 @@ def cut_pool(old_codes: Ints, old_weight: Floats, added: Ints, unit: Floats) -> 
     return cuts
 
 
-def pentagon_pool(old: tuple[Ints, Floats], added: Ints, unit: Floats) -> Cuts:
-    """The old five-point rows that carry weight, then the added ones."""
-    codes, weight = (
-        np.concatenate([old[0][old[1] > 0], added]),
-        np.concatenate([old[1][old[1] > 0], np.zeros(len(added))]),
-    )
-    position, value = pentagons.entries(codes)
-    value *= unit[position]
-    return Cuts(codes, weight, position, np.column_stack([value, 1 / (value**2).sum(axis=1)]))
+@kernel
+def pentagon_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cuts:
+    cuts, members, signs = _pool(codes, weight, added, 10), np.empty(5, np.int64), np.empty(5)
+    for row in range(len(cuts.codes)):
+        pentagons.decode(cuts.codes[row], members, signs)
+        pair, squares = 0, 0.0
+        for b in range(5):
+            for a in range(b):
+                entry = packed(members[a], members[b])
+                cuts.position[row, pair], cuts.value[row, pair] = entry, 0.5 * signs[a] * signs[b] * unit[entry]
+                pair, squares = pair + 1, squares + 0.25 * unit[entry] * unit[entry]
+        cuts.value[row, 10] = 1.0 / squares
+    return cuts
 
 
 @subroutine
-def _sweep_pentagons(point: Floats, cuts: Cuts) -> None:
-    position, value, weight = cuts.position, cuts.value, cuts.weight
-    for row in range(len(weight)):
-        slack = 1.0
-        for pair in range(10):
-            slack += value[row, pair] * point[position[row, pair]]
-        step = max(-slack * value[row, 10], -weight[row])
+def numbers(count: int) -> Ints:
+    rows = np.empty(count, np.uint32)
+    for row in range(len(rows)):
+        rows[row] = row
+    return rows
+
+
+@subroutine
+def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
+    position, value, weight, count = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight, 0
+    for row in chosen:
+        at, first, slack = np.uint64(10 * row), np.uint64(11 * row), 1.0
+        for pair in range(np.uint64(10)):
+            slack += value[first + pair] * point[position[at + pair]]
+        step = max(-slack * value[first + np.uint64(10)], -weight[row])
         if step != 0:
             weight[row] += step
-            for pair in range(10):
-                point[position[row, pair]] += step * value[row, pair]
+            busy[count], count = row, count + 1
+            for pair in range(np.uint64(10)):
+                point[position[at + pair]] += step * value[first + pair]
+    return busy[:count]
 
 
 @subroutine
@@ -136,11 +169,16 @@ def _dense_activity(value: Floats, first: int, point: Floats) -> float:
     return total
 
 
-@kernel
-def near_rows(rows: UnitRows, point: Floats, moved: float) -> Ints:
-    """The rows worth sweeping, after the point has moved by `moved` since the last call."""
-    start, position, value, slack = rows.start, rows.position, rows.value, rows.slack
-    near = np.empty(len(slack), np.int64)
+@subroutine
+def near_rows(rows: UnitRows, point: Floats) -> Ints:
+    """The rows worth sweeping at `point`."""
+    start, position, value, slack, before = rows.start, rows.position, rows.value, rows.slack, rows.seen_from
+    squares = 0.0
+    for entry in range(len(point) if len(slack) else 0):
+        squares += (point[entry] - before[entry]) * (point[entry] - before[entry])
+        before[entry] = point[entry]
+    moved = np.sqrt(squares)
+    near = np.empty(len(slack), np.uint32)
     count = 0
     for row in range(len(slack)):
         slack[row] -= moved
@@ -159,7 +197,7 @@ def near_rows(rows: UnitRows, point: Floats, moved: float) -> Ints:
 
 
 @subroutine
-def sweep_rows(point: Floats, rows: UnitRows, near: Ints) -> None:
+def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> Ints:
     # No slices and unsigned indices: most rows are so short that either would cost more than they do.
     start, position, value, weight, lower, upper = (
         rows.start,
@@ -169,7 +207,8 @@ def sweep_rows(point: Floats, rows: UnitRows, near: Ints) -> None:
         rows.lower,
         rows.upper,
     )
-    for row in near:
+    count = 0
+    for row in chosen:
         first, last, free = np.uint64(start[row]), np.uint64(start[row + 1]), -weight[row]
         dense = last - first == len(point)
         if dense:
@@ -180,30 +219,35 @@ def sweep_rows(point: Floats, rows: UnitRows, near: Ints) -> None:
                 free += value[at] * point[position[at]]
                 at += np.uint64(1)
         new = (lower[row] if free < lower[row] else upper[row] if free > upper[row] else free) - free
-        step, weight[row] = new - weight[row], new
+        step, weight[row], busy[count] = new - weight[row], new, row
+        count += new != 0
         if step != 0 and dense:
             for entry in range(np.uint64(len(point))):
                 point[entry] += step * value[first + entry]
         elif step != 0:
             for entry in range(first, last):
                 point[position[entry]] += step * value[entry]
+    return busy[:count]
 
 
 @subroutine
-def sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, larger: Cuts, diagonal: Diagonal) -> None:
-    """Project `point` on each row in turn, taking back what that row pushed before."""
-    _sweep_pentagons(point, larger)
+def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
     position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
-    for row in range(len(weight)):
+    count = 0
+    for row in chosen:
         i, j, k = position[3 * row], position[3 * row + 1], position[3 * row + 2]
         a, b, c = value[4 * row], value[4 * row + 1], value[4 * row + 2]
         x, y, z = point[i], point[j], point[k]
         step = -(1.0 + a * x + b * y + c * z) * value[4 * row + 3]
         step = step if step > -weight[row] else -weight[row]
-        weight[row] += step
+        weight[row], busy[count] = weight[row] + step, row
+        count += step != 0
         point[i], point[j], point[k] = x + step * a, y + step * b, z + step * c
+    return busy[:count]
 
-    sweep_rows(point, rows, near)
+
+@subroutine
+def sweep_diagonal(point: Floats, diagonal: Diagonal) -> None:
     position, limit, weight = diagonal.position, diagonal.limit, diagonal.weight
     for row in range(len(position)):
         free = point[position[row]] - weight[row]
@@ -211,15 +255,21 @@ def sweep(point: Floats, rows: UnitRows, near: Ints, cuts: Cuts, larger: Cuts, d
         weight[row] = point[position[row]] - free
 
 
-@kernel
-def weighted_sides(rows: UnitRows, cuts: Cuts, larger: Cuts, diagonal: Diagonal) -> float:
+@subroutine
+def sides_of_rows(rows: UnitRows) -> float:
     total = 0.0
     for row in range(len(rows.weight)):
         if rows.weight[row] != 0:
             total += rows.weight[row] * (rows.lower[row] if rows.weight[row] > 0 else rows.upper[row])
+    return total
+
+
+@subroutine
+def weighted_sides(rows: UnitRows, cuts: Cuts, larger: Cuts, diagonal: Diagonal) -> float:
+    total = sides_of_rows(rows)
     for weights in (cuts.weight, larger.weight):
         for weight in weights:  # with a call of sum, loading this kernel would import scipy.linalg
             total -= weight
     for row in range(len(diagonal.weight)):
         total += diagonal.weight[row] * diagonal.limit[row]
-    return float(total)
+    return total

@@ -1,5 +1,8 @@
 """When the engine separates, certifies and stops."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 from scip_gtri.errors import BackendError
@@ -8,13 +11,19 @@ from scip_gtri.relaxation.backends.admm.engine import Engine, Progress
 from scip_gtri.relaxation.backends.admm.penalty import Balance
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.certificate import certify
-from scip_gtri.relaxation.sdp import Iterate, Sdp, Solution
+from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.relaxation.transfer import transfer
 from scip_gtri.relaxation.work import iteration_work
 
 _ROUND = 20
 """Iterations between two separations."""
 _ROUNDS_PER_REFRESH = 25
+_THOROUGH_ROUNDS = 20
+"""After so many, the slower kind of certificate is tried too."""
+_MISSES_PER_REFRESH = 4
+"""A certificate that keeps lagging may mean that the tracker has lost an eigenvector."""
+_CLOSING = 0.4
+"""Once the estimate has passed the target, a lower penalty lets the certificate catch up sooner."""
 _REPORT_WORK = 5e5
 _LEAST_FACTOR = 1e-4
 _HASTY_VIOLATION = 5e-3
@@ -33,49 +42,61 @@ def _uncertainty(history: list[Progress]) -> float:
     return drift + 0.3 * (abs(last.primal - last.lagrangian) + abs(last.dual - last.lagrangian))
 
 
+class _Best:
+    """The best certificate so far."""
+
+    def __init__(self, sdp: Sdp) -> None:
+        self.sdp, self.bound = sdp, -np.inf
+        self.proof: Multipliers | None = None
+
+    def consider(self, proofs: Iterable[Multipliers]) -> None:
+        for proof in proofs:
+            if (value := certify(self.sdp, proof)) >= self.bound or self.proof is None:
+                self.bound, self.proof = value, proof
+
+
 class Admm:
     def solve(self, sdp: Sdp, start: Iterate | None, goal: Goal) -> Solution:
         engine = (Engine if sdp.shape is None else CornerEngine)(sdp, None if start is None else transfer(start, sdp))
         target = min(goal.target, sdp.ceiling)
         history: list[Progress] = []
-        balance = Balance(sdp.shape is not None)
-        bound, proof = -np.inf, None
-        iterations = next_certificate = 0
+        balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
+        iterations = next_certificate = misses = 0
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
         violation = _HASTY_VIOLATION if goal.haste else min(_HASTY_VIOLATION, 10 * goal.accuracy)
         if start is not None:
             engine.separate(violation)
         while True:
-            progress = engine.advance(_ROUND)
+            history.append(progress := engine.advance(_ROUND))
             iterations += _ROUND
-            history.append(progress)
-            if not np.isfinite(progress).all():
+            if not math.isfinite(sum(progress)):
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
-            distance = min(target - estimate, 0.05 * sdp.scale)
-            hopeless = uncertainty < goal.haste * distance
+            negligible = goal.haste * min(target - estimate, 0.05 * sdp.scale)
+            hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
-            settled = uncertainty < 0.3 * tolerance
             if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
-                multipliers = engine.multipliers()
-                value = certify(sdp, multipliers)
-                if proof is None or value >= bound:
-                    bound, proof = value, multipliers
-                hopeless = hopeless and estimate - bound < goal.haste * distance
-                converged = settled and estimate - bound < tolerance
-                if last or hopeless or converged or bound >= target:
-                    return Solution(engine.iterate(), bound, proof, converged, iterations)
-                # A certificate that lags twice may mean that the tracker has lost an eigenvector.
-                stale, next_certificate = stale or next_certificate > 0, iterations + iterations // 4
+                lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
+                multipliers, needed = engine.multipliers(), min(target, estimate - lag)
+                best.consider(engine.proofs(multipliers, needed, settled or len(history) >= _THOROUGH_ROUNDS))
+                if best.proof is not None and best.bound >= needed:
+                    if closing and best.bound < target:
+                        engine.rescale(1 / _CLOSING)
+                    converged = settled and estimate - best.bound < tolerance
+                    return Solution(engine.iterate(multipliers), best.bound, best.proof, converged, iterations)
+                misses, next_certificate = misses + 1, iterations + iterations // 10
+                stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
-                if (value := certify(sdp, multipliers := engine.multipliers())) >= bound:
-                    bound, proof = value, multipliers
-                goal.on_rise(bound, engine.iterate())
+                best.consider(engine.proofs(multipliers := engine.multipliers(), best.bound, thorough=False))
+                goal.on_rise(best.bound, engine.iterate(multipliers))
                 next_report = iterations + max(interval, iterations // 5)
             if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
                 engine.rescale(min(max(change, _LEAST_FACTOR / engine.factor), 1 / (_LEAST_FACTOR * engine.factor)))
+            if estimate >= target and not closing:
+                engine.rescale(_CLOSING)
+                closing = True
             engine.separate(violation)
             if stale:
                 engine.refresh(precise=max(uncertainty, tolerance) < _SINGLE_PRECISION * sdp.scale)
