@@ -23,9 +23,9 @@ from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
 
-_HASTE = 1.1
+_HASTE = 0.9
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
-_ROOT_HASTE = 0.05
+_ROOT_HASTE = 0.1
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
 _TILT_ITERATIONS = 40

@@ -16,7 +16,8 @@ _PENALTY = 0.6
 """ADMM's penalty, for an objective whose norm is the matrix's order."""
 _FIRST_PROJECTIONS = 3
 """From an inherited basis, until it has caught up with the child's matrix."""
-_CUTS_PER_VARIABLE = 10
+_CUTS_PER_VARIABLE = 10, 20
+"""In a round, up to order 100 and from order 200 on."""
 _SEEDS_PER_VARIABLE = 12
 _PENTAGONS_PER_VARIABLE = 6
 _PENTAGON_VIOLATION = 0.02
@@ -127,8 +128,8 @@ class Engine:
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=False)
 
     def advance(self, steps: int) -> Progress:
-        cone_part, rows = (self.face, self.tracker), (self.rows, self.cuts, self.pentagons, self.diagonal)
-        values = iteration.iterate(steps, self.vectors, self.sdp.frame.order, *cone_part, *rows)
+        order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
+        values = iteration.iterate(steps, self.vectors, order, self.face, self.tracker, *rows)
         return Progress(*(self.sdp.offset + self.penalty * value for value in values))
 
     def separate(self, tolerance: float) -> None:
@@ -138,9 +139,10 @@ class Engine:
             return
         table = triangles.table_of(self.vectors.primal * self.unit, order)
         active, weights = polyhedron.weighted(self.cuts, 1.0)
-        added = triangles.separate(table, active, _CUTS_PER_VARIABLE * order, tolerance, sdp.triangles)
+        wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
+        added = triangles.separate(table, active, wanted, tolerance, sdp.triangles)
         self.cuts = polyhedron.triangle_pool(active, weights, added, self.unit)
-        if sdp.pentagons and len(added) < _CUTS_PER_VARIABLE * order:
+        if sdp.pentagons and len(added) < wanted:
             self._turn += 1
             known, weights = polyhedron.weighted(self.pentagons, 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order

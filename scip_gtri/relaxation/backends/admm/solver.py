@@ -22,7 +22,7 @@ _THOROUGH_ROUNDS = 20
 """After so many, the slower kind of certificate is tried too."""
 _MISSES_PER_REFRESH = 4
 """A certificate that keeps lagging may mean that the tracker has lost an eigenvector."""
-_CLOSING = 0.4
+_CLOSING = 0.5
 """Once the estimate has passed the target, a lower penalty lets the certificate catch up sooner."""
 _REPORT_WORK = 5e5
 _LEAST_FACTOR = 1e-4
