@@ -1,6 +1,6 @@
 """Estimates a parallel solve's time: records one job's tree, and deals it out by the real rules on a simulated clock.
 
-python -m tests.replay MODEL WORKERS...
+python -m tests.replay MODEL GAP WORKERS...
 """
 
 import heapq
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import scip_gtri
-from scip_gtri.parallel.dealing import terms_of_turn
+from scip_gtri.parallel.dealing import seconds_of_turn
 from scip_gtri.parallel.pool import NOBODY, Pool
 from scip_gtri.solving.frontier import Piece
 from scip_gtri.solving.tree import Tree
@@ -22,10 +22,10 @@ class Costs(NamedTuple):
 
     alone: float = 4.0
     """Seconds until the workers are ready."""
-    turn: float = 0.05
-    """Seconds for a worker to get a turn, set SCIP up and report."""
-    cold: float = 2.0
-    """A node without a warm start takes this many times longer in addition."""
+    lost: float = 1.5
+    """Of those, the seconds that go into starting them."""
+    turn: float = 0.1
+    """Seconds for a worker to get a turn and its warm starts, set SCIP up and report."""
     dealing: float = 0.005
     """Seconds of the one process that deals, for each turn."""
 
@@ -56,27 +56,27 @@ def record(path, **options):
     return tree
 
 
-def _take(tree, hand, worker, seconds, cold, starts_travel):
-    """How long a turn takes and what it leaves. A piece holds a node number, and who has its warm start."""
-    heap, spent = sorted((piece.bound, piece.box, piece.start) for piece in hand), 0.0
+def _take(tree, hand, seconds):
+    """How long a turn takes and what it leaves. A piece holds a node number in place of a box."""
+    heap, spent = sorted((piece.bound, piece.box) for piece in hand), 0.0
     while heap and (spent < seconds or not spent):
-        _, number, owner = heapq.heappop(heap)
-        spent += tree[number].seconds * (1 + cold * (owner not in (worker, NOBODY)))
+        _, number = heapq.heappop(heap)
+        spent += tree[number].seconds
         for child in tree[number].children:
-            heapq.heappush(heap, (tree[child].bound, child, worker))
-    keeper = NOBODY if starts_travel else worker
-    return spent, [Piece(number, bound, keeper if at in (worker, NOBODY) else at) for bound, number, at in heap]
+            heapq.heappush(heap, (tree[child].bound, child))
+    return spent, [Piece(number, bound) for bound, number in heap]
 
 
 def seconds(tree, workers, costs):
-    now, pieces = _take(tree, [Piece(1, tree[1].bound, NOBODY)], NOBODY, costs.alone, 0.0, True)
+    now, pieces = _take(tree, [Piece(1, tree[1].bound)], costs.alone - costs.lost)
+    now += costs.lost
     pool, idle, turns = Pool(), set(map(str, range(workers))), []
     pool.add(NOBODY, pieces)
     while len(pool) or turns:
-        length, travel = terms_of_turn(len(pool) + sum(size for _, _, size, _ in turns), workers)
+        length = seconds_of_turn(len(pool) + sum(size for _, _, size, _ in turns), workers)
         for worker, hand in pool.deal(idle):
             now += costs.dealing
-            spent, left = _take(tree, hand, worker, length, costs.cold, travel)
+            spent, left = _take(tree, hand, length)
             heapq.heappush(turns, (now + costs.turn + spent, worker, len(hand), left))
             idle.remove(worker)
         now = max(now, turns[0][0])
@@ -88,8 +88,8 @@ def seconds(tree, workers, costs):
 
 
 if __name__ == "__main__":
-    recorded = record(sys.argv[1])
+    recorded = record(sys.argv[1], gap=float(sys.argv[2]))
     serial = sum(node.seconds for node in recorded.values())
     print(f"{len(recorded)} nodes, {serial:.0f} s with one job")
-    for count in map(int, sys.argv[2:]):
+    for count in map(int, sys.argv[3:]):
         print(f"{count} workers: an estimated {serial / seconds(recorded, count, Costs()):.1f} times as fast")

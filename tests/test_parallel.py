@@ -1,10 +1,12 @@
 """Checkpoints, and one solve on several workers. All clusters are started here, on loopback."""
 
+import os
 import signal
 import subprocess
 import sys
 import time
 import zipfile
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -13,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scip_gtri
-from scip_gtri.parallel import checkpoint, dealing, keeper, team
+from scip_gtri.parallel import checkpoint, dealing, keeper, team, turn
 from scip_gtri.parallel.pool import Pool
 from scip_gtri.problem import generate
 from scip_gtri.solving.frontier import Piece
@@ -241,6 +243,25 @@ def test_workers_find_the_optimum_and_another_version_is_refused(hard, processes
     assert "is shared" in caplog.text and "version 0.0.1" in caplog.text
     assert result.status == "optimal" and close(result.objective, optimum) and result.nodes > 10
     assert max(state.bound for state in states if state.bound is not None) <= optimum + 1e-6
+
+
+def test_a_warm_start_follows_its_piece_and_a_lost_one_stops_nothing():
+    problem, crew = generate.unitbox(34, 50, 1.0, 2), team.Team(None, 2)
+    crew.start(turn.Job(problem, problem, True, {"relaxing/gtri/memory": 100.0, **WEAK}))
+    with closing(crew):
+        while len(crew.ready) < 2:
+            assert not crew.is_gone
+            time.sleep(0.05)
+        maker, taker = crew.ready
+        task = turn.Turn(crew.name, [Piece(problem.box, -np.inf)], None, np.inf, 60.0, {"limits/totalnodes": 2}, maker)
+        first, second = crew.submit(maker, turn.take, task).result(100).frontier.pieces
+        assert first.start == second.start == maker
+        task = task._replace(worker=taker)
+        [fetched] = crew.submit(taker, turn._with_starts, task._replace(pieces=[first])).result(100)
+        assert fetched.start.iterate.frame.order == 35
+        holder = psutil.Process(crew.submit(maker, os.getpid).result(100))
+        holder.suspend()
+        assert crew.submit(taker, turn.take, task._replace(pieces=[second])).result(100).nodes == 1
 
 
 @given(st.lists(st.tuples(st.sampled_from(["", "a", "b", "c"]), st.integers(0, 9))), st.sets(st.sampled_from("abcd")))

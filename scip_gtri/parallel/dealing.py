@@ -19,14 +19,15 @@ if TYPE_CHECKING:
     from scip_gtri.parallel.team import Team
 
 _TURN, _SHORT_TURN = 4.0, 0.4
+_SECONDS_PER_PIECE = 0.025
 _NO_WORKER_SECONDS = 10.0
 _SILENT_SECONDS = 120.0
 """After this long, and twenty times the longest turn so far, a worker counts as lost."""
 
 
-def terms_of_turn(pieces: int, workers: int) -> tuple[float, bool]:
-    """Its seconds, and whether warm starts come back. While pieces are scarce, they must change hands soon."""
-    return (_SHORT_TURN, True) if pieces < 10 * workers else (_TURN, False)
+def seconds_of_turn(pieces: int, workers: int) -> float:
+    """While pieces are scarce, they must change hands soon."""
+    return min(max(_SECONDS_PER_PIECE * pieces / max(workers, 1), _SHORT_TURN), _TURN)
 
 
 def job_of(run: Run) -> turn.Job:
@@ -64,7 +65,7 @@ class Dealer:
     def _deal(self) -> None:
         run, host, ready = self.run, self.run.host, self.team.ready
         self.pool.settle(run.target())
-        seconds, with_starts = terms_of_turn(self._open, len(ready))
+        seconds = _SHORT_TURN if self.team.is_waiting else seconds_of_turn(self._open, len(ready))
         best = None if run.best is None else run.plan.chain.forward(run.best.x)
         seed, effort = map(run.parameters, ("randomization/randomseedshift", "heuristics/gtri/effort"))
         for worker, hand in self.pool.deal(ready - set(self.dealt)):
@@ -75,7 +76,7 @@ class Dealer:
                 "limits/time": min(run.parameters("limits/time") - host.model.getSolvingTime() + 1, 1e20),
                 "limits/totalnodes": -1 if run.nodes_left < 0 else 2 + run.nodes_left // len(ready),
             }
-            task = turn.Turn(self.team.name, hand, best, host.upper_bound, seconds, parameters, with_starts)
+            task = turn.Turn(self.team.name, hand, best, host.upper_bound, seconds, parameters, worker)
             try:
                 self.dealt[worker] = _Dealt(hand, self.team.submit(worker, turn.take, task), time.monotonic())
             except BaseException:
@@ -139,7 +140,7 @@ class Dealer:
             if self.team.is_gone or time.monotonic() > seen + (_NO_WORKER_SECONDS if self.team.scheduler else 1.0):
                 break
             tick()
-            time.sleep(0.02)
+            time.sleep(0.01)
         else:
             return None
         run.say("No worker is left, so the solve ends here.")

@@ -36,7 +36,7 @@ class Pool:
         self._heaps[owner] = sorted([*self._heaps[owner], *pieces], key=_BOUND)
 
     def disown(self, worker: str) -> None:
-        self.add(NOBODY, self._heaps.pop(worker, []))
+        self.add(NOBODY, (piece._replace(start=None) for piece in self._heaps.pop(worker, [])))
 
     def settle(self, target: float) -> None:
         for heap in self._heaps.values():

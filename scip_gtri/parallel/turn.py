@@ -1,7 +1,14 @@
-"""A worker's turn: SCIP with our plugins on some pieces, for a while. It depends on nothing but its arguments."""
+"""A worker's turn: SCIP with our plugins on some pieces, for a while.
 
+Its result depends on nothing but its arguments. Warm starts are large, so they stay with the worker that
+made them, and a piece only names that worker. Another one that gets the piece fetches its start from there.
+"""
+
+import pickle
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +29,7 @@ from scip_gtri.solving.run import Hooks, Run
 from scip_gtri.solving.subject import Subject
 
 _KEPT_JOBS = 2
+_FETCH_SECONDS = 3.0
 
 
 class Job(NamedTuple):
@@ -40,8 +48,8 @@ class Turn(NamedTuple):
     upper_bound: float
     seconds: float
     parameters: Mapping[str, Any]
-    returns_starts: bool = False
-    """Whether the report has the warm starts. They are large, and otherwise stay with the worker."""
+    worker: str = ""
+    """The address of the worker that takes it."""
 
 
 class Report(NamedTuple):
@@ -58,14 +66,14 @@ class _Known:
     job: Job
     starts: dict[bytes, Any] = field(default_factory=dict)
 
-    def keep_starts(self, frontier: Frontier) -> Frontier:
-        """Return it without them."""
+    def keep_starts(self, frontier: Frontier, worker: str) -> Frontier:
+        """Return it with the worker's address in their place."""
         self.starts.update((_key(piece.box), piece.start) for piece in frontier.pieces if piece.start is not None)
         size = 20 * int(self.job.problem.in_matrix.sum()) ** 2 + 5000
         room = int(1e6 * self.job.parameters["relaxing/gtri/memory"] / size)
         for key in list(self.starts)[: max(len(self.starts) - room, 0)]:
-            del self.starts[key]
-        return replace(frontier, pieces=[piece._replace(start=None) for piece in frontier.pieces])
+            self.starts.pop(key, None)  # another thread may just have handed it over
+        return replace(frontier, pieces=[piece._replace(start=worker) for piece in frontier.pieces])
 
 
 _JOBS: dict[str, _Known] = {}
@@ -73,6 +81,29 @@ _JOBS: dict[str, _Known] = {}
 
 def _key(box: Box) -> bytes:
     return np.array(box).tobytes()
+
+
+def _hand_over(name: str, keys: Sequence[bytes]) -> bytes:
+    """Runs beside a turn. The scheduler passes bytes on without opening them."""
+    return pickle.dumps({key: _JOBS[name].starts.pop(key, None) for key in keys})
+
+
+def _with_starts(turn: Turn) -> list[Piece]:
+    """A start that cannot be had costs only time."""
+    starts, elsewhere = _JOBS[turn.job].starts, defaultdict(list)
+    for piece in turn.pieces:
+        if isinstance(piece.start, str) and piece.start != turn.worker:
+            elsewhere[piece.start].append(_key(piece.box))
+    for holder, keys in elsewhere.items():
+        with suppress(Exception):
+            from distributed import get_client
+
+            run = partial(get_client(timeout=_FETCH_SECONDS).run, callback_timeout=_FETCH_SECONDS)
+            starts.update(pickle.loads(run(_hand_over, turn.job, keys, workers=[holder])[holder]))
+    return [
+        piece._replace(start=starts.pop(_key(piece.box), None)) if isinstance(piece.start, str) else piece
+        for piece in turn.pieces
+    ]
 
 
 def join(name: str, job: Job) -> None:
@@ -102,8 +133,7 @@ def take(turn: Turn) -> Report:
     try:
         hooks = Hooks(contested=False, between_nodes=between_nodes)
         run = prepare(session, planner, Plan("sdp", "", chain, alone=True), hooks)
-        starts = (known.starts.pop(_key(piece.box), piece.start) for piece in turn.pieces)
-        run.opening = Frontier([piece._replace(start=start) for piece, start in zip(turn.pieces, starts, strict=True)])
+        run.opening = Frontier(_with_starts(turn))
         if turn.incumbent is not None:
             run.offer_original(turn.incumbent)
         if turn.upper_bound < (np.inf if run.best is None else run.best.value):
@@ -113,6 +143,5 @@ def take(turn: Turn) -> Report:
         best = run.incumbent()
     finally:
         session.model.free()
-    if not turn.returns_starts:
-        frontier = known.keep_starts(frontier)
+    frontier = known.keep_starts(frontier, turn.worker)
     return Report(frontier, best.x if best is not None and best.value < turn.upper_bound else None, max(nodes - 1, 0))

@@ -24,7 +24,7 @@ async def _serve(address: str) -> None:
 
 if __name__ == "__main__":
     exit_with_parent()
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with dask.config.set(QUIET):
         asyncio.run(_serve(sys.argv[1]))

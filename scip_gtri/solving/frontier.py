@@ -13,7 +13,7 @@ class Piece(NamedTuple):
     box: Box
     bound: float
     start: Any = None
-    """A warm start, where there is one."""
+    """A warm start, or the address of the worker that has it, or None."""
 
 
 @dataclass(frozen=True)
