@@ -48,12 +48,12 @@ def test_dense_separation_finds_exactly_the_violated_rows(seed, order):
     }
 
 
-@given(seeds)
-def test_a_limit_keeps_the_most_violated(seed):
-    matrix = symmetric(np.random.default_rng(seed), 14)
+@given(seeds, st.sampled_from([1, 100]))
+def test_a_limit_keeps_the_most_violated(seed, size):
+    matrix = size * symmetric(np.random.default_rng(seed), 14)  # an early iterate can lie far outside the box
     slacks = enumerated(matrix)
     found = triangles.separate(table(matrix), NONE, 5, 1e-3, True)
-    assert np.allclose(sorted(slacks[code] for code in found), sorted(slacks.values())[:5], atol=2e-3)
+    assert np.allclose(sorted(slacks[code] for code in found), sorted(slacks.values())[:5], atol=2e-3 * size)
 
 
 def test_a_threshold_from_a_sample_loses_none_of_the_most_violated():

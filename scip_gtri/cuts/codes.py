@@ -49,10 +49,12 @@ def merge(codes: Ints, weights: Floats, count: int) -> tuple[Ints, Floats]:
 
 @subroutine
 def keep_worst(codes: Ints, depths: Floats, count: int, limit: int, floor: float) -> tuple[int, float]:
-    """Keep about `limit` of the most violated rows; return their number and the new threshold."""
+    """Keep at most `limit` of the most violated rows; return their number and the new threshold."""
     if count <= limit:
         return count, floor
-    low, high, ties = floor, 4.0, limit
+    low, high, ties = floor, floor, limit
+    for row in range(count):
+        high = depths[row] if depths[row] > high else high
     for _ in range(14):
         middle, above = 0.5 * (low + high), 0
         for row in range(count):

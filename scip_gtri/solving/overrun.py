@@ -31,7 +31,8 @@ class Overrun:
         """For the solving thread. The listener hears of it in the caller's."""
         self._bound, self._nodes = -np.inf if state.bound is None else state.bound, state.nodes
         self._root_bound = self._bound if state.nodes <= 1 else self._root_bound
-        self._states.put(state)
+        if self.listener is not None:
+            self._states.put(state)
 
     def found(self, point: Point) -> None:
         if self._best is None or point.value < self._best.value:
