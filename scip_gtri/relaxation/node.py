@@ -28,7 +28,7 @@ _HASTE = 0.9
 _ROOT_HASTE = 0.1
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
-_TILT_ITERATIONS = 40
+_TILT_HASTE, _TILT_ITERATIONS = 0.5, 200
 _PENTAGON_ORDER = 55
 """In smaller matrices five-point rows save no time."""
 
@@ -284,7 +284,7 @@ class NodeBounder:
         # Worth a second solve only if several ranges would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-100)
         if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0)).sum() > 2:
-            goal = Goal(incumbent.target, self.options.accuracy, 0.0, _TILT_ITERATIONS, self.stopped)
+            goal = Goal(incumbent.target, self.options.accuracy, _TILT_HASTE, _TILT_ITERATIONS, self.stopped)
             again = self._solve(tilted, box, sides, iterate, goal)
             self.record.bound(tilted, again.solution.proof, again.solution.bound, sides, held * rates)
             self._binary_share = next_share(self._binary_share, cutoff - bound, bound - again.bound)

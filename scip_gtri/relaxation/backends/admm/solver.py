@@ -18,8 +18,8 @@ from scip_gtri.relaxation.work import iteration_work
 _ROUND = 20
 """Iterations between two separations."""
 _ROUNDS_PER_REFRESH = 25
-_THOROUGH_ROUNDS = 20
-"""After so many, the slower kind of certificate is tried too."""
+_THOROUGH_MISSES = 2
+"""After so many certificates that lag, the slower kind is tried too."""
 _MISSES_PER_REFRESH = 4
 """A certificate that keeps lagging may mean that the tracker has lost an eigenvector."""
 _CLOSING = 0.5
@@ -80,7 +80,8 @@ class Admm:
             if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
                 lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
                 multipliers, needed = engine.multipliers(), min(target, estimate - lag)
-                best.consider(engine.proofs(multipliers, needed, settled or len(history) >= _THOROUGH_ROUNDS))
+                thorough = settled or misses >= _THOROUGH_MISSES or iterations >= goal.iterations
+                best.consider(engine.proofs(multipliers, needed, thorough))
                 if best.proof is not None and best.bound >= needed:
                     if closing and best.bound < target:
                         engine.rescale(1 / _CLOSING)
