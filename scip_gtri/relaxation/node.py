@@ -281,9 +281,9 @@ class NodeBounder:
         sdp, iterate, bound, cutoff = solved.sdp, solved.solution.iterate, solved.bound, incumbent.cutoff
         left: Box | None = box
         tilted, held, rates = tilt(sdp, iterate, cutoff - bound, self._binary_share)
-        # Worth a second solve only if several ranges would lose a good part.
+        # Worth a second solve only if some integers' ranges, or a dozen others, would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-100)
-        if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0)).sum() > 2:
+        if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0) / 6).sum() > 2:
             goal = Goal(incumbent.target, self.options.accuracy, _TILT_HASTE, _TILT_ITERATIONS, self.stopped)
             again = self._solve(tilted, box, sides, iterate, goal)
             self.record.bound(tilted, again.solution.proof, again.solution.bound, sides, held * rates)
