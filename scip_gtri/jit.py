@@ -7,13 +7,14 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, entrypoints, event
+from llvmlite import binding as llvm
+from numba.core import caching, codegen, entrypoints, event
 from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
@@ -58,6 +59,17 @@ class _LeanEntries(caching.CompileResultCacheImpl):
         if isinstance(linked, tuple) and all(isinstance(entry, Environment) for entry in linked):
             linked = tuple(map(_WithoutModule, linked))
         return *parts, linked
+
+    def rebuild(self, context: Any, entry: tuple[Any, ...]) -> Any:
+        """Most of the loading would go to the kernel's bitcode, which only compiling a caller needs."""
+        (name, kind, data), description, *rest = entry
+        if kind != "object" or not hasattr(codegen.CPUCodeLibrary, "_get_module_for_linking"):
+            return super().rebuild(context, entry)
+        # Numba also reads from it which names exist.
+        names = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
+        result = super().rebuild(context, ((name, kind, (data[0], names.as_bitcode())), description, *rest))
+        result.library._get_module_for_linking = partial(llvm.parse_bitcode, data[1])
+        return result
 
 
 class _QuickCache(caching.FunctionCache):

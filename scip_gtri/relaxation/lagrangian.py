@@ -24,11 +24,12 @@ def _accumulate(
     lower = np.zeros((size, size + 1))
     absolute = np.zeros((size, size + 1))
     for row in range(len(functions)):
-        for term in range(start[functions[row]], start[functions[row] + 1]):
-            i, j = place[left[term]], size if right[term] == ONE else place[right[term]]
+        weight = weights[row]
+        for term in range(np.uint64(start[functions[row]]), np.uint64(start[functions[row] + 1])):
+            i, j = place[np.uint32(left[term])], size if right[term] == ONE else place[np.uint32(right[term])]
             if i >= 0:
-                lower[i, j] += weights[row] * coef[term]
-                absolute[i, j] += abs(weights[row] * coef[term])
+                lower[np.uint64(i), j] += weight * coef[term]
+                absolute[np.uint64(i), j] += abs(weight * coef[term])
     hessian, linear = np.empty((size, size)), np.empty(size)
     magnitude = np.empty((size, size + 1))
     for i in range(size):
@@ -61,13 +62,13 @@ class Lagrangian:
             problem.left,
             problem.right,
             problem.coef,
-            np.append(0, rows),
-            np.append(1.0, -weights),
+            np.concatenate(([0], rows)),
+            np.concatenate(([1.0], -weights)),
             place,
             len(variables),
         )
-        extent = np.append(np.maximum(np.abs(box.lower), np.abs(box.upper))[variables], 1.0)
-        return Lagrangian(variables, hessian, linear, (len(rows) + len(variables) + 8) * EPSILON * (magnitude @ extent))
+        size = magnitude[:, :-1] @ box.extent[variables] + magnitude[:, -1]
+        return Lagrangian(variables, hessian, linear, (len(rows) + len(variables) + 8) * EPSILON * size)
 
     def margins(self, box: Box, sides: Floats) -> Floats:
         """The least rate at which L rises as each pinned variable leaves its bound.
@@ -96,7 +97,7 @@ class Lagrangian:
         sides[self.variables] = -np.sign(slope) * (upper > lower)
         needed = np.zeros(len(sides))
         needed[self.variables] = safety * np.abs(slope)
-        while (unsafe := (sides != 0) & (self.margins(box, sides) <= needed)).any():
+        while sides.any() and (unsafe := (sides != 0) & (self.margins(box, sides) <= needed)).any():
             sides[unsafe] = 0.0
         return sides
 

@@ -45,39 +45,44 @@ def _scale_functions(
     for row in range(len(functions)):
         first, last = start[functions[row]], start[functions[row] + 1]
         variables = 0
-        total = partial = magnitude = 0.0
-        for term in range(first, last):
-            i, j, q = left[term], right[term], coef[term]
+        total = magnitude = 0.0
+        term = np.uint64(first)
+        while term < last:
+            # The terms of one variable follow each other. Nested sums keep the rounding error linear in n.
+            i, factor, size = np.uint32(left[term]), 0.0, 0.0
             if touched_by[i] != row:
                 touched_by[i], touched[variables] = row, i
                 variables += 1
-            if term > first and i != left[term - 1]:
-                total, partial = total + partial, 0.0  # nested sums keep the rounding error linear in n
-            if j == ONE:
-                partial += q * center[i]
-                gradient[i] += q
-                magnitude += abs(q) * extent[i]
-                continue
-            if touched_by[j] != row:
-                touched_by[j], touched[variables] = row, j
-                variables += 1
-            partial += q * center[i] * center[j]
-            gradient[i] += q * center[j]
-            gradient[j] += q * center[i]
-            magnitude += abs(q) * extent[i] * extent[j]
-            if place[i] > 0 and place[j] > 0:
-                index[count], value[count] = slot[i] + place[j], q * radius[i] * radius[j]
-                count += 1
+            own_center, own_radius, own_slot = center[i], radius[i], slot[i] if place[i] > 0 else -1
+            while term < last and left[term] == i:
+                j, q = np.uint32(right[term]), coef[term]
+                if right[term] == ONE:
+                    factor, size = factor + q, size + abs(q)
+                else:
+                    if touched_by[j] != row:
+                        touched_by[j], touched[variables] = row, j
+                        variables += 1
+                    factor, size = factor + q * center[j], size + abs(q) * extent[j]
+                    gradient[j] += q * own_center
+                    if own_slot >= 0 and place[j] > 0:
+                        index[np.uint64(count)], value[np.uint64(count)] = (
+                            own_slot + place[j],
+                            q * own_radius * radius[j],
+                        )
+                        count += 1
+                term += np.uint64(1)
+            gradient[i] += factor
+            total, magnitude = total + factor * own_center, magnitude + size * extent[i]
         for i in touched[:variables]:
             if slot[i] >= 0 and gradient[i] != 0:
                 index[count], value[count] = slot[i], gradient[i] * radius[i]
                 count += 1
             gradient[i] = 0.0
         reach = 0.0
-        for entry in range(pointer[row], count):
+        for entry in range(np.uint64(pointer[row]), np.uint64(count)):
             reach += abs(value[entry])
         pointer[row + 1] = count
-        constant[row], spread[row] = total + partial, reach * (1 + (last - first) * EPSILON)
+        constant[row], spread[row] = total, reach * (1 + (last - first) * EPSILON)
         error[row] = (variables + 6) * EPSILON * magnitude
     return pointer, index[:count], value[:count], constant, spread, error
 
@@ -89,8 +94,8 @@ def _select_rows(pointer: Ints, index: Ints, value: Floats, keep: Mask) -> tuple
     count = rows = 0
     for row in range(len(keep)):
         if keep[row]:
-            for entry in range(pointer[row], pointer[row + 1]):
-                index[count], value[count] = index[entry], value[entry]
+            for entry in range(np.uint64(pointer[row]), np.uint64(pointer[row + 1])):
+                index[np.uint64(count)], value[np.uint64(count)] = index[entry], value[entry]
                 count += 1
             rows += 1
             kept[rows] = count

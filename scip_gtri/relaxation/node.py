@@ -121,6 +121,7 @@ class NodeBounder:
         self._propagator = Propagator(problem)
         self._long_rows = LongRows(problem)
         self._at_an_end = optimal_at_an_end(problem)
+        self._has_linear_rows = bool(problem.is_linear[1:].any())
         self._binary_share = 0.5
         self._zeros = None if self._provable else zero_products(problem)
         self._allowance = Allowance()
@@ -267,7 +268,7 @@ class NodeBounder:
         self.iterations += solution.iterations
         size, entries = sdp.frame.size, len(sdp.rows.entries.data)
         swept = int(np.diff(sdp.rows.entries.indptr) @ (solution.proof.rows != 0))
-        self.work += setup_work(size, entries, bool(self.problem.is_linear[1:].any()))
+        self.work += setup_work(size, entries, self._has_linear_rows)
         self.work += solution.iterations * iteration_work(size, 2 * swept)
         if not sides.any():
             return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)

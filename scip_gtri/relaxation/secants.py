@@ -11,6 +11,8 @@ _MAX_RANGE = 20
 
 
 def rows(problem: Qcqp, frame: Frame) -> Rows | None:
+    if not problem.integer.any():
+        return None
     radius = frame.radius[frame.block]
     few = np.flatnonzero(problem.integer[frame.block] & (radius >= 1) & (radius <= _MAX_RANGE / 2))
     found = [

@@ -97,6 +97,8 @@ def strengthen(problem: Qcqp, sdp: Sdp, multiply_rows: bool) -> Sdp:
         if (found := family(problem, frame)) is not None:
             parts.append(replace(found, keys=found.keys + FAMILY_KEYS + (number << 48)))
     shape = shape_of(problem, sdp, loose) if multiply_rows and len(rows.keys) else None
+    if len(parts) == 1 and equalities is None and shape is None:
+        return sdp
     return replace(sdp, rows=_stack(parts) if len(parts) > 1 else rows, equalities=equalities, shape=shape)
 
 

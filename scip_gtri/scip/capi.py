@@ -1,6 +1,7 @@
 """What PySCIPOpt does not offer of one SCIP instance, through `ctypes`."""
 
 import ctypes
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -95,7 +96,9 @@ class Scip:
 
     def _clock_runs(self, by_cpu: bool) -> bool:
         before, tick = self.lib.SCIPgetSolvingTime(self.pointer), os.times().user
-        time.sleep(1e-5)
+        until = time.perf_counter() + 1e-5
+        while time.perf_counter() < until:  # the shortest sleep is thirty times as long
+            pass
         while by_cpu and os.times().user == tick:
             sum(range(10_000))  # SCIP counts user time only, and asking for it is the system's
         return bool(self.lib.SCIPgetSolvingTime(self.pointer) > before)
@@ -103,6 +106,10 @@ class Scip:
     def unbounded_as_inf(self, values: Any) -> Floats:
         array = np.asarray(values, float)
         return np.where(np.abs(array) >= self.infinity, np.copysign(np.inf, array), array)
+
+    def number(self, value: float) -> float:
+        """The same for one value."""
+        return math.copysign(math.inf, value) if abs(value) >= self.infinity else float(value)
 
     # Parameters
 
@@ -278,7 +285,7 @@ class Scip:
     def local_bounds(self, variables: list[int]) -> tuple[Floats, Floats]:
         lower = list(map(self.lib.SCIPcomputeVarLbLocal, repeat(self.pointer), variables))
         upper = list(map(self.lib.SCIPcomputeVarUbLocal, repeat(self.pointer), variables))
-        return self.unbounded_as_inf(lower), self.unbounded_as_inf(upper)
+        return tuple(self.unbounded_as_inf((lower, upper)))
 
     def global_bounds(self, variables: list[int]) -> tuple[Floats, Floats]:
         lower, upper = map(self.lib.SCIPvarGetLbGlobal, variables), map(self.lib.SCIPvarGetUbGlobal, variables)

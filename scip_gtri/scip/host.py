@@ -86,12 +86,12 @@ class Host:
 
     def from_scip(self, value: float) -> float:
         if abs(value) >= self.scip.infinity:
-            return float(np.copysign(np.inf, value))
+            return self.scip.number(value)
         return self.sense * float(self.scip.lib.SCIPretransformObj(self.scip.pointer, value))
 
     @property
     def lower_bound(self) -> float:
-        return float(self.scip.unbounded_as_inf(self.sense * self.model.getDualbound()))
+        return self.scip.number(self.sense * self.model.getDualbound())
 
     @property
     def upper_bound(self) -> float:
@@ -100,7 +100,7 @@ class Host:
 
     @property
     def objective_limit(self) -> float:
-        return float(self.scip.unbounded_as_inf(self.sense * self.model.getObjlimit()))
+        return self.scip.number(self.sense * self.model.getObjlimit())
 
     def raise_bound(self, bound: float) -> None:
         """Give every open node a bound that holds for the whole problem."""

@@ -227,7 +227,7 @@ class Run:
             return -np.inf
         if self.nodes <= 1:
             return self.lower_bound
-        own = float(host.scip.unbounded_as_inf(host.sense * host.model.getDualboundRoot())) * self.unit
+        own = host.scip.number(host.sense * host.model.getDualboundRoot()) * self.unit
         return min(own if self.root_bound is None else self.root_bound, self.lower_bound)
 
     @property
