@@ -42,7 +42,12 @@ _BY_METHOD: dict[str, dict[str, Any]] = {
 }
 _WAITING: dict[str, Any] = {**_BY_METHOD["scip"], "heuristics/gtri/freq": -1}
 _IPOPT_OPTIONS = str(Path(__file__).parent.parent / "scip" / "ipopt.opt")
-_UNSAFE = {"constraints/SOS1/boundcutsfreq": -1, "constraints/indicator/dualreductions": False}
+_UNSAFE = {
+    "constraints/SOS1/boundcutsfreq": -1,
+    "constraints/indicator/dualreductions": False,
+    # If its subproblem cannot improve the incumbent by this much, it forbids all of that subproblem.
+    "heuristics/clique/minimprove": 0.0,
+}
 _ORBITAL_REDUCTION = 2
 
 
