@@ -1,4 +1,4 @@
-"""Array types, for annotations. The names are for the reader: NumPy's stubs get many element types wrong."""
+"""Arrays. The names of the types are for the reader: NumPy's stubs get many element types wrong."""
 
 from typing import Any
 
@@ -10,3 +10,9 @@ Ints = NDArray[Any]
 Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
+
+
+def distinct(keys: Ints) -> Ints:
+    """As `np.unique`, but several times faster on the sorted runs in which terms come."""
+    keys = np.sort(keys, kind="stable")
+    return keys[np.diff(keys, prepend=-1) != 0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.arrays import Floats, Ints, Mask, distinct
 
 ONE = -1
 """The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""
@@ -272,8 +272,7 @@ class Qcqp:
     def products(self) -> Ints:
         """The distinct pairs (i, j), i > j, that are multiplied anywhere."""
         mixed = (self.right != ONE) & (self.left != self.right)
-        keys = np.sort(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
-        keys = keys[np.diff(keys, prepend=-1) != 0]  # np.unique's first call takes longer than a small solve
+        keys = distinct(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
         return np.column_stack(np.divmod(keys, max(self.size, 1)))
 
     def variables_in(self, functions: Mask) -> Mask:
@@ -282,6 +281,8 @@ class Qcqp:
 
     def functions_with(self, variables: Mask) -> Mask:
         """Which functions hold any of the chosen variables."""
+        if not variables.any():
+            return np.zeros(self.function_count, bool)
         chosen = np.append(variables, False)
         holds = chosen[self.left] | chosen[self.right]
         return np.bincount(self.owner[holds], minlength=self.function_count).astype(bool)

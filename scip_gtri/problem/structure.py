@@ -92,6 +92,7 @@ class ZeroProducts(NamedTuple):
 
 
 def zero_products(problem: Qcqp) -> ZeroProducts:
+    problem = problem.select((problem.lhs == problem.rhs) & (np.diff(problem.start) <= 3))
     owner, count, curved = problem.owner, problem.function_count, problem.right != ONE
     single = (np.bincount(owner[curved], minlength=count) == 1) & (problem.lhs == problem.rhs)
     terms = np.flatnonzero(curved & single[owner] & (problem.left != problem.right))

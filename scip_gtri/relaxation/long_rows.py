@@ -6,7 +6,7 @@ always valid, and one that the solution comes near joins the children.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
+from scip_gtri.arrays import Floats, Mask, distinct
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.relaxation.sdp import Iterate
 from scip_gtri.sparse import csr_array
@@ -23,7 +23,8 @@ class LongRows:
         long[0] = False
         self.problem, self.rows, terms = problem, np.flatnonzero(long), long[problem.owner]
         keys = problem.left[terms].astype(np.int64) * (problem.size + 1) + problem.right[terms] + 1
-        pairs, column = np.unique(keys, return_inverse=True)
+        pairs = distinct(keys)
+        column = np.searchsorted(pairs, keys)
         self.left, self.right = pairs // (problem.size + 1), pairs % (problem.size + 1) - 1
         shape, places = (len(self.rows), len(pairs)), ((np.cumsum(long) - 1)[problem.owner[terms]], column)
         if 20 * len(column) < shape[0] * shape[1]:
