@@ -14,5 +14,5 @@ def test_no_hostile_model_gets_a_wrong_answer(first):
 @pytest.mark.parametrize("seed", [2800, 4332, 4487, 5465, 8176, 10489, 11372, 13563, 15835, 30252])
 def test_rare_structures(seed):
     """Ranges that only rows make narrow; an integer's fractional bound; tolerances that scaling magnifies;
-    an objective that cancels to its rounding error; an optimum just below the incumbent, for SCIP's clique heuristic."""
+    an objective that cancels to its rounding error; an optimum just below the incumbent."""
     assert disagreement(seed) == ("", "optimal")
