@@ -83,6 +83,12 @@ def _key(box: Box) -> bytes:
     return np.array(box).tobytes()
 
 
+def _load_client() -> Any:
+    from distributed import get_client
+
+    return get_client(timeout=_FETCH_SECONDS)
+
+
 def _hand_over(name: str, keys: Sequence[bytes]) -> bytes:
     """Runs beside a turn. The scheduler passes bytes on without opening them."""
     return pickle.dumps({key: _JOBS[name].starts.pop(key, None) for key in keys})
@@ -96,9 +102,7 @@ def _with_starts(turn: Turn) -> list[Piece]:
             elsewhere[piece.start].append(_key(piece.box))
     for holder, keys in elsewhere.items():
         with suppress(Exception):
-            from distributed import get_client
-
-            run = partial(get_client(timeout=_FETCH_SECONDS).run, callback_timeout=_FETCH_SECONDS)
+            run = partial(_load_client().run, callback_timeout=_FETCH_SECONDS)
             starts.update(pickle.loads(run(_hand_over, turn.job, keys, workers=[holder])[holder]))
     return [
         piece._replace(start=starts.pop(_key(piece.box), None)) if isinstance(piece.start, str) else piece
