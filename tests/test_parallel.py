@@ -37,7 +37,7 @@ def share_at_once(change, workers=1):
             time.sleep(0.05)
 
     change(team.Team, "start", start_and_wait)
-    change(keeper, "_ALONE_WORK", 1e5)
+    change(keeper, "_ALONE_WORK", 2e4)
     change(dealing, "_TURN", 0.1)
     change(dealing, "_SHORT_TURN", 0.1)
 

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from scip_gtri.parallel.team import Team
 
 _SAVE_SECONDS = 60.0
-_ALONE_WORK = 1.5e6
-"""An easier solve never starts a worker."""
+_ALONE_WORK = 2.5e6
+"""Workers are started once this much is done, and the open nodes alone will take as much again."""
 
 
 def _load_team() -> type[Team]:
@@ -60,6 +60,7 @@ class Keeper:
             require_extra("bench", "a parallel solve", "distributed")
         self._team = None if scheduler is None else _load_team()(scheduler, jobs)
         self._seen: list[Run] = []
+        self._root_work: dict[Run, float] = {}
         self._tree: Run | None = None
         """The run whose frontier is saved."""
         self._dealer: Dealer | None = None
@@ -76,6 +77,8 @@ class Keeper:
         if run not in self._seen:
             self._resume(run)
         self._tick(run)
+        if run.nodes <= 2 or run not in self._root_work:
+            self._root_work[run] = run.work
         if self.is_shared and self._dealer is None and run.work > _ALONE_WORK:
             self._share(run)
 
@@ -142,6 +145,9 @@ class Keeper:
         if not leads or run.stalled or run.work < 1.5 * run.plan.patience < np.inf:
             return
         if self._offered is None:
+            per_node = (run.work - self._root_work[run]) / max(run.nodes - 2, 1)
+            if per_node * run.host.model.getNNodesLeft() < _ALONE_WORK:
+                return
             self._team, self._offered = self._team or _load_team()(None, self.jobs), run
             self._team.start(job_of(run))
         assert self._team is not None

@@ -10,7 +10,7 @@ import numpy as np
 from scip_gtri.solving.frontier import Piece
 
 NOBODY = ""
-_HAND = 150
+_HAND, _SMALL_HEAP = 150, 50
 _BOUND = attrgetter("bound")
 
 
@@ -46,7 +46,10 @@ class Pool:
                 del heap[first:]
 
     def deal(self, idle: Iterable[str]) -> Iterator[tuple[str, list[Piece]]]:
-        """Each worker's own best pieces or, if it has none, a share of the largest heap."""
+        """Each worker's own best pieces or, if it has none, a share of the largest heap.
+
+        Of all but a small heap every second piece stays behind, so that a worker which runs dry finds large ones.
+        """
         workers = sorted(idle, key=lambda worker: (-len(self._heaps[worker]), worker))
         wanting = sum(not self._heaps[worker] for worker in workers)
         for k, worker in enumerate(workers):
@@ -57,6 +60,7 @@ class Pool:
                 heap, stride = own, 1 + -(-wanting // (len(workers) - wanting))
             else:
                 heap, stride = max(self._heaps.values(), key=len), 2
+            stride = max(stride, 1 + (len(heap) > _SMALL_HEAP))
             if hand := heap[: _HAND * stride : stride]:
                 del heap[: _HAND * stride : stride]
                 yield worker, hand
