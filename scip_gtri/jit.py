@@ -7,17 +7,18 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, wraps
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import binding as llvm
-from numba.core import caching, codegen, entrypoints, event
+from numba.core import caching, codegen, compiler, entrypoints, event
 from numba.core.environment import Environment
 from numba.core.runtime import rtsys
-from numba.extending import register_jitable
+from numba.extending import overload
 
 from scip_gtri.loading import current_loading
 
@@ -33,9 +34,11 @@ _NOTICE_SECONDS = 3.0
 
 @cache
 def _fingerprint(module: str) -> int:
-    """A checksum of a module's source and of the package's modules whose functions it imports."""
+    """A checksum of a module's source and of the package's modules that it imports from."""
     checksum = zlib.crc32(Path(str(sys.modules[module].__file__)).read_bytes())
-    used = {str(getattr(value, "__module__", "")) for value in vars(sys.modules[module]).values() if callable(value)}
+    values = vars(sys.modules[module]).values()
+    used = {str(getattr(value, "__module__", "")) for value in values if callable(value)}
+    used |= {value.__name__ for value in values if isinstance(value, ModuleType)}
     for other in sorted(used):
         if other.startswith("scip_gtri.") and other != module:
             checksum = zlib.crc32(_fingerprint(other).to_bytes(4), checksum)
@@ -55,21 +58,14 @@ class _WithoutModule:
 
 class _LeanEntries(caching.CompileResultCacheImpl):
     def reduce(self, result: Any) -> tuple[Any, ...]:
-        *parts, linked = super().reduce(result)
+        (name, kind, code), description, *parts, linked = super().reduce(result)
+        if kind == "object":
+            # Most of the loading would go to the bitcode. Nothing links to it, but Numba reads its names.
+            names = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
+            code = code[0], names.as_bitcode()
         if isinstance(linked, tuple) and all(isinstance(entry, Environment) for entry in linked):
             linked = tuple(map(_WithoutModule, linked))
-        return *parts, linked
-
-    def rebuild(self, context: Any, entry: tuple[Any, ...]) -> Any:
-        """Most of the loading would go to the kernel's bitcode, which only compiling a caller needs."""
-        (name, kind, data), description, *rest = entry
-        if kind != "object" or not hasattr(codegen.CPUCodeLibrary, "_get_module_for_linking"):
-            return super().rebuild(context, entry)
-        # Numba also reads from it which names exist.
-        names = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
-        result = super().rebuild(context, ((name, kind, (data[0], names.as_bitcode())), description, *rest))
-        result.library._get_module_for_linking = partial(llvm.parse_bitcode, data[1])
-        return result
+        return (name, kind, code), description, *parts, linked
 
 
 class _QuickCache(caching.FunctionCache):
@@ -85,6 +81,35 @@ class _QuickCache(caching.FunctionCache):
             return super().load_overload(signature, context)
 
 
+class _ForLinking(codegen.JITCodeLibrary):
+    """Numba would optimise and assemble a function on its own, and again inside each of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        self.whole = self._final_module.clone()
+        for function in self.whole.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"
+        # Numba goes on to store each function's environment in a variable of the assembled module.
+        names = [variable.name for variable in self.whole.global_variables if variable.linkage == llvm.Linkage.common]
+        self._final_module = llvm.parse_assembly("\n".join(f'@"{name}" = common global i8* null' for name in names))
+
+    def _get_module_for_linking(self) -> Any:
+        return self.whole if hasattr(self, "whole") else super()._get_module_for_linking()
+
+
+class _LinkingCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        if hasattr(codegen.JITCodeLibrary, "_get_module_for_linking"):
+            self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+def _link(name: Callable[..., Any], function: Callable[..., Any], counts_references: bool) -> None:
+    """Make `function` what compiled code gets when it calls `name`."""
+    options = _OPTIONS | {"pipeline_class": _LinkingCompiler, "_nrt": counts_references}
+    overload(name, jit_options=options, strict=False)(lambda *arguments: function)
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` with Numba on first use, and cache it on disk where that is possible."""
     # Numba's cache misses a change to a callee in another file, so the cache's name covers those too.
@@ -92,12 +117,25 @@ def kernel(function: Function) -> Function:
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no writable cache folder: compile in each process
         compiled._cache = _QuickCache(function)  # Numba has no public way to choose the cache
-    return cast(Function, compiled)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*arguments)
+
+    _link(call, function, counts_references=True)
+    return cast(Function, call)
 
 
 def subroutine(function: Function) -> Function:
-    """Compiled only inside the kernels that call it, which saves building a way in from Python."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    """Compiled only inside kernels. It neither makes nor returns an array, so it need not count references."""
+    _link(function, function, counts_references=False)
+    return function
+
+
+def builder(function: Function) -> Function:
+    """A subroutine that may make arrays."""
+    _link(function, function, counts_references=True)
+    return function
 
 
 class _OffTheClock(event.Listener, threading.local):

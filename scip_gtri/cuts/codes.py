@@ -3,7 +3,7 @@
 import numpy as np
 
 from scip_gtri.arrays import Floats, Ints
-from scip_gtri.jit import subroutine
+from scip_gtri.jit import builder, subroutine
 
 FREE = -1
 _SCATTER = 0x2545F4914F6CDD1D
@@ -18,7 +18,7 @@ def slot_of(table: Ints, code: int) -> int:
     return slot
 
 
-@subroutine
+@builder
 def hashed(codes: Ints, room: int) -> Ints:
     """A hash table of these, with room for more."""
     size = 2
@@ -32,7 +32,7 @@ def hashed(codes: Ints, room: int) -> Ints:
     return table
 
 
-@subroutine
+@builder
 def merge(codes: Ints, weights: Floats, count: int) -> tuple[Ints, Floats]:
     """Add up the repeats among the first `count`, in place."""
     table, kept = hashed(codes[:0], count), 0

@@ -10,7 +10,7 @@ import numpy as np
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import triangles
 from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.simd.scans import strongest
 
 _SWAPS = 10
@@ -78,7 +78,7 @@ def separate(table: Floats, seeds: Ints, turn: int, tries: int, known: Ints, lim
     return codes[: keep_worst(codes, depths, count, limit, tolerance)[0]]
 
 
-@subroutine
+@builder
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
     """As `triangles.rename`."""
     new_codes, new_weights = np.empty(len(codes), np.int64), np.empty(len(codes))

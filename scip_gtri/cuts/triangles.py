@@ -13,7 +13,7 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.simd.algebra import mirror
 from scip_gtri.simd.scans import LANES, lowest_bit, violated
 
@@ -72,7 +72,7 @@ def table_of(moments: Floats, order: int) -> Floats:
     return table[:order]
 
 
-@subroutine
+@builder
 def _scan(table: Floats, seen: Ints, limit: int, threshold: float, triangles: bool, stride: int) -> tuple[Ints, float]:
     """Look at one pair (j, k) in `stride`; return the most violated rows, and how much it takes to be among them."""
     codes, depths, count = np.empty(3 * limit + len(table), np.int64), np.empty(3 * limit + len(table)), 0
@@ -109,7 +109,7 @@ def separate(table: Floats, known: Ints, limit: int, tolerance: float, triangles
         stride = 1
 
 
-@subroutine
+@builder
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
     """Carry weighted rows over to a matrix in which entry i has become `sign[i]` times `target[i]`.
 

@@ -21,7 +21,7 @@ import numpy as np
 from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
 from scip_gtri.relaxation.spectrum import least_eigenvalue, scaled_form
 from scip_gtri.sparse import Entries
@@ -59,7 +59,7 @@ def _subtract_cuts(residual: Floats, order: int, codes: Ints, weights: Floats) -
     return total
 
 
-@subroutine
+@builder
 def _subtract_pentagons(residual: Floats, order: int, codes: Ints, weights: Floats) -> float:
     members, signs = np.empty(5, np.int64), np.empty(5)
     total = 0.0

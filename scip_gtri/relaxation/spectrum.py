@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from scip_gtri.arrays import Floats
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 
 _LEAST_SHARE = 1e-14
 """Of the matrix's norm: smaller eigenvalues are rounding errors."""
@@ -24,7 +24,7 @@ def scaled_form(coefficients: Floats, scales: Floats) -> Floats:
     return form
 
 
-@subroutine
+@builder
 def _tridiagonalise(matrix: Floats, off: Floats) -> None:
     """By Householder reflections from the last row up. The diagonal stays in place; `off` gets squares."""
     order = len(matrix)

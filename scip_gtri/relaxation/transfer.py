@@ -7,7 +7,7 @@ import numpy as np
 from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.cuts.triangles import packed
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Frame, Iterate, Multipliers, Sdp
 
 
@@ -27,7 +27,7 @@ def _substitution(source: Frame, target: Frame) -> _Substitution:
     return _Substitution(place, shift, ratio)
 
 
-@subroutine
+@builder
 def _moments(old: Floats, forward: _Substitution, new: Floats) -> Floats:
     """The parent's point may lie outside the new box; a diagonal congruence pulls it in, and is returned."""
     place, shift, ratio = forward

@@ -65,7 +65,7 @@ def _cut_pool(codes: Ints, weight: Floats, origin: Floats, unit: Floats) -> Cuts
 
 
 @subroutine
-def _sweep_cuts(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
+def _sweep_cuts(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
     position, value, weight, count = cuts.position, cuts.value, cuts.weight, 0
     for row in chosen:
         slack = value[row, 7]
@@ -77,7 +77,7 @@ def _sweep_cuts(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
             busy[count], count = row, count + 1
             for entry in range(6):
                 point[position[row, entry]] += step * value[row, entry]
-    return busy[:count]
+    return count
 
 
 @subroutine
@@ -92,6 +92,7 @@ def _sweep_limits(point: Floats, limits: Limits) -> None:
 
 @kernel
 def _iterate(
+    projections: int,
     steps: int,
     vectors: Vectors,
     order: int,
@@ -101,6 +102,8 @@ def _iterate(
     cuts: Cuts,
     limits: Limits,
 ) -> tuple[float, float, float]:
+    for _ in range(projections):
+        iteration.project_cone(vectors, order, face, tracker)
     near = polyhedron.near_rows(rows, vectors.primal)
     iteration.reflect(vectors, 1.0)
     every = polyhedron.numbers(len(cuts.weight)), near
@@ -108,8 +111,8 @@ def _iterate(
     for _ in range(steps):
         added, own = every
         for _ in range(_SWEEPS):
-            added = _sweep_cuts(vectors.push, cuts, added, busy[0])
-            own = polyhedron.sweep_rows(vectors.push, rows, own, busy[1])
+            added = busy[0][: _sweep_cuts(vectors.push, cuts, added, busy[0])]
+            own = busy[1][: polyhedron.sweep_rows(vectors.push, rows, own, busy[1])]
             _sweep_limits(vectors.push, limits)
         iteration.step(vectors, order, face, tracker)
     iteration.reflect(vectors, -1.0)
@@ -172,6 +175,7 @@ class CornerEngine:
         else:
             self._resume(start)
         self.refresh()
+        self.advance(0)  # the first separation needs the projection
 
     def _rows(self) -> UnitRows:
         """The relaxation's own, then M_ii <= 1."""
@@ -210,10 +214,12 @@ class CornerEngine:
         if precise and self.tracker.matrix.itemsize < 8:
             self.face, self.tracker = cone_of(self.normals, self.sdp.frame.order, precise)
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=True)
+        self._projections = 1
 
     def advance(self, steps: int) -> Progress:
-        order = self.sdp.frame.order
-        values = _iterate(steps, self.vectors, order, self.face, self.tracker, self.rows, self.cuts, self.limits)
+        order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.limits)
+        values = _iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
+        self._projections = 0
         return Progress(*(self.offset + self.penalty * value for value in values))
 
     def separate(self, tolerance: float) -> None:

@@ -100,8 +100,7 @@ class Engine:
             self._resume(start)
         basis = None if start is None or self.face.excluded else start.basis
         if basis is not None and cone.adopt(self.tracker, frame.order, basis * scales):
-            for _ in range(_FIRST_PROJECTIONS):
-                iteration.project_cone(self.vectors, frame.order, self.face, self.tracker)
+            self._projections = _FIRST_PROJECTIONS
         else:
             self.refresh()
 
@@ -119,17 +118,20 @@ class Engine:
         residual = dual_residual(sdp, dual)[0]
         self.vectors.push[:] = (sdp.objective - residual) * scale
         slack = residual if start.slack is None else start.slack
-        self.vectors.state[:] = start.moments / self.unit - slack * scale
+        self.vectors.primal[:] = start.moments / self.unit
+        self.vectors.state[:] = self.vectors.primal - slack * scale
 
     def refresh(self, precise: bool = False) -> None:
         if precise and self.tracker.matrix.itemsize < 8:
             self.face, self.tracker = cone_of(self.normals, self.sdp.frame.order, precise)
         # In a box one eigenvalue towers over the rest, and the filter could not damp it.
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=False)
+        self._projections = 1
 
     def advance(self, steps: int) -> Progress:
         order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
-        values = iteration.iterate(steps, self.vectors, order, self.face, self.tracker, *rows)
+        values = iteration.iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
+        self._projections = 0
         return Progress(*(self.sdp.offset + self.penalty * value for value in values))
 
     def separate(self, tolerance: float) -> None:

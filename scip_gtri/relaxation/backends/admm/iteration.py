@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
+from scip_gtri.arrays import Floats, Ints
 from scip_gtri.jit import kernel, subroutine
 from scip_gtri.relaxation.backends.admm.cone import Tracker, project, restart
 from scip_gtri.relaxation.backends.admm.polyhedron import (
@@ -99,7 +99,7 @@ def load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
     mirror(matrix, order)
 
 
-@kernel
+@subroutine
 def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> None:
     load(vectors.state, order, face, tracker)
     project(tracker, order)
@@ -117,11 +117,10 @@ def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> 
 
 
 def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_negate: bool) -> None:
-    """Decompose the iterate exactly, in case the tracker has lost an eigenvector."""
+    """Decompose the iterate exactly, in case the tracker has lost an eigenvector. A projection must follow."""
     tracker.sign[:] = 1.0, 0.0
     load(vectors.state, order, face, tracker)
     restart(tracker, order, face.normals[: face.excluded, :order], may_negate)
-    project_cone(vectors, order, face, tracker)
 
 
 def rescale(vectors: Vectors, change: float, weights: Iterable[Floats]) -> None:
@@ -166,8 +165,31 @@ def values(vectors: Vectors, sides: float) -> tuple[float, float, float]:
     return value, value - pushed + sides, sides - unmet
 
 
+@subroutine
+def _take_steps(
+    steps: int,
+    cone: tuple[Vectors, int, Face, Tracker],
+    rows: UnitRows,
+    cuts: Cuts,
+    larger: Cuts,
+    diagonal: Diagonal,
+    every: tuple[Ints, Ints, Ints],
+    busy: tuple[Ints, Ints, Ints],
+) -> None:
+    point = cone[0].push
+    for _ in range(steps):
+        five, three, own = every
+        for _ in range(_SWEEPS):
+            five = busy[0][: sweep_pentagons(point, larger, five, busy[0])]
+            three = busy[1][: sweep_triangles(point, cuts, three, busy[1])]
+            own = busy[2][: sweep_rows(point, rows, own, busy[2])]
+            sweep_diagonal(point, diagonal)
+        step(*cone)
+
+
 @kernel
 def iterate(
+    projections: int,
     steps: int,
     vectors: Vectors,
     order: int,
@@ -178,18 +200,13 @@ def iterate(
     larger: Cuts,
     diagonal: Diagonal,
 ) -> tuple[float, float, float]:
-    """Take `steps` steps; return the `values`."""
-    point, near = vectors.push, near_rows(rows, vectors.primal)
+    """Bring the primal point up to date by some projections, and take the steps; return the `values`."""
+    for _ in range(projections):
+        project_cone(vectors, order, face, tracker)
+    near = near_rows(rows, vectors.primal)
     reflect(vectors, 1.0)
     every = numbers(len(larger.weight)), numbers(len(cuts.weight)), near
     busy = numbers(len(larger.weight)), numbers(len(cuts.weight)), numbers(len(near))
-    for _ in range(steps):
-        five, three, own = every
-        for _ in range(_SWEEPS):
-            five = sweep_pentagons(point, larger, five, busy[0])
-            three = sweep_triangles(point, cuts, three, busy[1])
-            own = sweep_rows(point, rows, own, busy[2])
-            sweep_diagonal(point, diagonal)
-        step(vectors, order, face, tracker)
+    _take_steps(steps, (vectors, order, face, tracker), rows, cuts, larger, diagonal, every, busy)
     reflect(vectors, -1.0)
     return values(vectors, weighted_sides(rows, cuts, larger, diagonal))

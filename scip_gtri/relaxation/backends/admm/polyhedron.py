@@ -4,7 +4,7 @@ Each row keeps its multiplier between projections, so a sweep or two suffice, no
 factorised, and cuts come and go freely. All vectors are in the engine's Euclidean coordinates.
 
 A sweep projects `point` on each of the `chosen` rows in turn, taking back what that row pushed before.
-It returns the rows that are at work, as the beginning of `busy`; only those are swept again at once.
+It lists the rows that are at work in `busy`, and returns their number; only those are swept again at once.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts import pentagons
 from scip_gtri.cuts.triangles import decode, packed
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.jit import builder, kernel, subroutine
 
 _NEAR = 0.1
 """Rows with less slack than this are swept."""
@@ -92,7 +92,7 @@ def weighted(cuts: Cuts, factor: float) -> tuple[Ints, Floats]:
     return codes[:count], weight[:count]
 
 
-@subroutine
+@builder
 def _pool(codes: Ints, weight: Floats, added: Ints, entries: int) -> Cuts:
     """The old cuts and then the added ones, with their entries still to be filled in."""
     count = len(codes) + len(added)
@@ -137,7 +137,7 @@ def pentagon_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cut
     return cuts
 
 
-@subroutine
+@builder
 def numbers(count: int) -> Ints:
     rows = np.empty(count, np.uint32)
     for row in range(len(rows)):
@@ -146,7 +146,7 @@ def numbers(count: int) -> Ints:
 
 
 @subroutine
-def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
+def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
     position, value, weight, count = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight, 0
     for row in chosen:
         at, first, slack = np.uint64(10 * row), np.uint64(11 * row), 1.0
@@ -158,7 +158,7 @@ def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints
             busy[count], count = row, count + 1
             for pair in range(np.uint64(10)):
                 point[position[at + pair]] += step * value[first + pair]
-    return busy[:count]
+    return count
 
 
 @subroutine
@@ -169,7 +169,7 @@ def _dense_activity(value: Floats, first: int, point: Floats) -> float:
     return total
 
 
-@subroutine
+@builder
 def near_rows(rows: UnitRows, point: Floats) -> Ints:
     """The rows worth sweeping at `point`."""
     start, position, value, slack, before = rows.start, rows.position, rows.value, rows.slack, rows.seen_from
@@ -197,7 +197,7 @@ def near_rows(rows: UnitRows, point: Floats) -> Ints:
 
 
 @subroutine
-def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> Ints:
+def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> int:
     # No slices and unsigned indices: most rows are so short that either would cost more than they do.
     start, position, value, weight, lower, upper = (
         rows.start,
@@ -227,11 +227,11 @@ def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> Ints:
         elif step != 0:
             for entry in range(first, last):
                 point[position[entry]] += step * value[entry]
-    return busy[:count]
+    return count
 
 
 @subroutine
-def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints:
+def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
     position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
     count = 0
     for row in chosen:
@@ -243,7 +243,7 @@ def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> Ints
         weight[row], busy[count] = weight[row] + step, row
         count += step != 0
         point[i], point[j], point[k] = x + step * a, y + step * b, z + step * c
-    return busy[:count]
+    return count
 
 
 @subroutine
