@@ -1,5 +1,6 @@
 """Reaching a Dask cluster, for benchmarks and parallel solves alike."""
 
+import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,23 +24,34 @@ QUIET = {
 
 
 @contextmanager
+def _local_cluster(jobs: int) -> Iterator[LocalCluster]:
+    async def close_workers() -> None:
+        # Dask fails an assertion on a worker that it is just restarting, and would leave the cluster half closed.
+        await asyncio.gather(*(worker.close() for worker in cluster.workers.values()), return_exceptions=True)
+
+    with LocalCluster(
+        n_workers=jobs,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        worker_dashboard_address=f"{LOOPBACK}:0",
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    ) as cluster:
+        try:
+            yield cluster
+        finally:
+            cluster.sync(close_workers)
+
+
+@contextmanager
 def connect(scheduler: str | None, jobs: int, as_default: bool = True) -> Iterator[Client]:
     """A client of the given scheduler, or of a new local cluster that listens on loopback only."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(QUIET))
-        address = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=jobs,
-                threads_per_worker=1,
-                host=LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-        )
+        address = scheduler or stack.enter_context(_local_cluster(jobs))
         try:
             if scheduler:
                 get_address_host_port(scheduler)  # a client that fails on this takes 20 s to close

@@ -252,6 +252,16 @@ def test_workers_that_die_before_they_start_a_run_fail_none():
     assert not rows
 
 
+def test_a_local_cluster_closes_although_dask_cannot_join_a_worker(monkeypatch):
+    async def join(*_):
+        raise AssertionError("can only join a started process")
+
+    with connect(None, 1) as client:
+        cluster = client.cluster
+        monkeypatch.setattr("distributed.process.AsyncProcess.join", join)
+    assert cluster.status.name == cluster.scheduler.status.name == "closed"
+
+
 def test_a_local_worker_that_is_slow_to_restart_is_not_given_up():
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}), connect(None, 1) as client:
         (first,) = client.run(os.getpid).values()
