@@ -1,5 +1,6 @@
 """Code is loaded late, in functions named `_load_...`, and never on a solve's clock."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,6 +11,11 @@ Loading = Callable[[], AbstractContextManager[None]]
 
 current_loading: ContextVar[Loading] = ContextVar("current_loading", default=nullcontext)
 """That of the solve whose callback is running; kernels load themselves in it, on first use."""
+
+
+def collect_rarely() -> None:
+    """For processes of our own. While Numba loads, collecting garbage takes a tenth of the time."""
+    gc.set_threshold(1_000_000)
 
 
 class Stopwatch:

@@ -1,7 +1,6 @@
 """One run, in a process of its own: `python -m scip_gtri.bench.child JOB.json RESULT.json`."""
 
 import contextlib
-import gc
 import json
 import os
 import platform
@@ -16,6 +15,7 @@ import pyscipopt
 import scip_gtri
 from scip_gtri.bench.records import FAILED, Limits, Method
 from scip_gtri.driver import Solve, model_of, source_of
+from scip_gtri.loading import collect_rarely
 from scip_gtri.parent import exit_with_parent
 from scip_gtri.problem.problem import Problem
 from scip_gtri.result import finite
@@ -67,7 +67,7 @@ def _peak_memory_mb() -> float | None:
 
 
 def main(job_file: str, result_file: str) -> None:
-    gc.set_threshold(1_000_000)  # as the command does
+    collect_rarely()
     exit_with_parent()
     job = json.loads(Path(job_file).read_text("utf-8"))
     method, limits = Method(**job["method"]), Limits(**job["limits"])

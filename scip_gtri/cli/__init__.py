@@ -1,6 +1,5 @@
 """The command `scip-gtri`."""
 
-import gc
 import io
 import os
 import shlex
@@ -16,6 +15,7 @@ import click
 
 from scip_gtri import __version__
 from scip_gtri.errors import InputError, InputWarning
+from scip_gtri.loading import collect_rarely
 from scip_gtri.messages import printable
 
 _BAD_INPUT, _OUR_FAULT, _INTERRUPTED = 2, 1, 130
@@ -83,7 +83,7 @@ def _leave(code: int | None) -> None:
 
 
 def main() -> None:
-    gc.set_threshold(1_000_000)  # while Numba loads, collecting takes a tenth of the time
+    collect_rarely()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

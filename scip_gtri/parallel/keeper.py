@@ -59,8 +59,8 @@ class Keeper:
         if self.is_shared:
             require_extra("bench", "a parallel solve", "distributed")
         self._team = None if scheduler is None else _load_team()(scheduler, jobs)
-        self._seen: list[Run] = []
         self._root_work: dict[Run, float] = {}
+        """Of each run that has come by, the first one first."""
         self._tree: Run | None = None
         """The run whose frontier is saved."""
         self._dealer: Dealer | None = None
@@ -74,16 +74,16 @@ class Keeper:
     def between_nodes(self, run: Run) -> None:
         if self._closed:
             return
-        if run not in self._seen:
+        if run not in self._root_work:
             self._resume(run)
         self._tick(run)
-        if run.nodes <= 2 or run not in self._root_work:
+        if run.nodes <= 2:
             self._root_work[run] = run.work
         if self.is_shared and self._dealer is None and run.work > _ALONE_WORK:
             self._share(run)
 
     def _resume(self, run: Run) -> None:
-        self._seen.append(run)
+        self._root_work[run] = run.work
         if run.parent is None:
             run.bound_aside = max(run.bound_aside, self.state.bound)
         if run.plan.alone:
@@ -109,7 +109,7 @@ class Keeper:
     def _note(self, x: Floats | None, bound: float) -> None:
         value, old = self.problem.qcqp.objective, self.state.incumbent
         best = x if x is not None and (old is None or value(x) <= value(old)) else old
-        limit = min((run.host.objective_limit * run.unit for run in self._seen[:1]), default=-np.inf)
+        limit = min((run.host.objective_limit * run.unit for run in list(self._root_work)[:1]), default=-np.inf)
         self.state = replace(self.state, incumbent=best, bound=max(self.state.bound, min(bound, limit)))
 
     def _note_frontier(self, calling: Run | None) -> None:

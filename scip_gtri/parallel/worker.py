@@ -4,7 +4,6 @@ Dask's own local workers would import the user's script again, and outlive a sol
 """
 
 import asyncio
-import gc
 import logging
 import sys
 
@@ -12,6 +11,7 @@ import dask
 from distributed import Worker
 
 from scip_gtri.cluster import LOOPBACK, QUIET
+from scip_gtri.loading import collect_rarely
 from scip_gtri.parent import exit_with_parent
 
 
@@ -24,7 +24,7 @@ async def _serve(address: str) -> None:
 
 if __name__ == "__main__":
     exit_with_parent()
-    gc.set_threshold(1_000_000)
+    collect_rarely()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with dask.config.set(QUIET):
         asyncio.run(_serve(sys.argv[1]))

@@ -94,7 +94,7 @@ class ZeroProducts(NamedTuple):
 def zero_products(problem: Qcqp) -> ZeroProducts:
     problem = problem.select((problem.lhs == problem.rhs) & (np.diff(problem.start) <= 3))
     owner, count, curved = problem.owner, problem.function_count, problem.right != ONE
-    single = (np.bincount(owner[curved], minlength=count) == 1) & (problem.lhs == problem.rhs)
+    single = (np.bincount(owner[curved], minlength=count) == 1) & (np.arange(count) > 0)
     terms = np.flatnonzero(curved & single[owner] & (problem.left != problem.right))
     row, x, y, coef = owner[terms], problem.left[terms], problem.right[terms], problem.coef[terms]
     first, second = np.full((2, count), -2)

@@ -289,7 +289,7 @@ class Scip:
 
     def global_bounds(self, variables: list[int]) -> tuple[Floats, Floats]:
         lower, upper = map(self.lib.SCIPvarGetLbGlobal, variables), map(self.lib.SCIPvarGetUbGlobal, variables)
-        return self.unbounded_as_inf(list(lower)), self.unbounded_as_inf(list(upper))
+        return tuple(self.unbounded_as_inf((list(lower), list(upper))))
 
     def lp_values(self, variables: list[int]) -> Floats:
         values = np.empty(len(variables))
