@@ -12,7 +12,7 @@ Mask = NDArray[Any]
 EPSILON = float(np.finfo(np.float64).eps)
 
 
-def distinct(keys: Ints) -> Ints:
+def sorted_set(keys: Ints) -> Ints:
     """As `np.unique`, but several times faster on the sorted runs in which terms come."""
     keys = np.sort(keys, kind="stable")
     return keys[np.diff(keys, prepend=-1) != 0]

@@ -84,6 +84,8 @@ class _QuickCache(caching.FunctionCache):
 class _ForLinking(codegen.JITCodeLibrary):
     """Numba would optimise and assemble a function on its own, and again inside each of its callers."""
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         self.whole = self._final_module.clone()
         for function in self.whole.functions:

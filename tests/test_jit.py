@@ -1,4 +1,4 @@
-"""The cache of compiled kernels."""
+"""How kernels are compiled and cached."""
 
 import os
 import subprocess
@@ -6,23 +6,51 @@ import sys
 
 from tests.support import ROOT
 
-KERNELS = """
-from scip_gtri.jit import kernel
+INNER = """
+import numpy as np
+from scip_gtri.jit import builder, kernel, subroutine
+
+@subroutine
+def fill(values, x):
+    values[0] = {factor} * x
+
+@builder
+def made(x):
+    values = np.empty(1)
+    fill(values, x)
+    return values
 
 @kernel
 def inner(x):
-    return 2 * x
+    return made(x)[0]
+"""
+OUTER = """
+from scip_gtri import extra_inner
+from scip_gtri.jit import kernel
 
 @kernel
 def outer(x):
-    return inner(x) + 1
+    return extra_inner.inner(x) + 1
+"""
+SCRIPT = """
+import logging, sys, scip_gtri
+scip_gtri.__path__.append(sys.argv[1])
+logging.basicConfig(level=logging.INFO)
+from scip_gtri.extra_inner import inner
+from scip_gtri.extra_outer import outer
+print(globals()[sys.argv[2]](3))
 """
 
 
-def test_a_kernel_that_was_compiled_against_a_cached_one_loads_alone(tmp_path):
-    (tmp_path / "kernels.py").write_text(KERNELS)
-    environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
-    for name, expected in (("inner", "6 0 0"), ("outer", "7 1 0"), ("outer", "7 0 1")):
-        script = f"from kernels import *; print({name}(3), len(inner.stats.cache_hits), len(outer.stats.cache_hits))"
-        finished = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-        assert finished.stdout.strip() == expected, finished.stderr
+def test_kernels_are_compiled_once_and_again_when_a_callee_in_another_file_changes(tmp_path):
+    def call(name):
+        command, environment = [sys.executable, "-c", SCRIPT, tmp_path, name], os.environ | {"PYTHONPATH": str(ROOT)}
+        finished = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert finished.returncode == 0, finished.stderr
+        return float(finished.stdout), "Compiling" in finished.stderr
+
+    (tmp_path / "extra_inner.py").write_text(INNER.format(factor=2))
+    (tmp_path / "extra_outer.py").write_text(OUTER)
+    assert [call(name) for name in ("inner", "outer", "outer")] == [(6, True), (7, True), (7, False)]
+    (tmp_path / "extra_inner.py").write_text(INNER.format(factor=10))
+    assert call("outer") == (31, True)

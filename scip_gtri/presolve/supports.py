@@ -14,7 +14,7 @@ from scip_gtri.problem.qcqp import ONE, Qcqp
 
 
 def exclude_concave_pairs(problem: Qcqp, context: Context) -> Step | None:
-    if not context.may_drop_optima or not problem.is_linear[1:].any():
+    if not context.may_drop_optima or not problem.has_linear_rows:
         return None
     (lower, upper), in_rows = problem.box, problem.owner > 0
     row, weight = np.zeros(problem.size, np.int64), np.zeros(problem.size)

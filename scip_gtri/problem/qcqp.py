@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import Floats, Ints, Mask, distinct
+from scip_gtri.arrays import Floats, Ints, Mask, sorted_set
 
 ONE = -1
 """The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""
@@ -245,6 +245,10 @@ class Qcqp:
         return self.quadratic | self.joined
 
     @cached_property
+    def has_integers(self) -> bool:
+        return bool(self.integer.any())
+
+    @cached_property
     def binary(self) -> Mask:
         return self.integer & (self.box.lower == 0) & (self.box.upper == 1)
 
@@ -264,6 +268,10 @@ class Qcqp:
         return np.bincount(self.owner[self.right != ONE], minlength=self.function_count) == 0
 
     @cached_property
+    def has_linear_rows(self) -> bool:
+        return bool(self.is_linear[1:].any())
+
+    @cached_property
     def only_squares(self) -> Mask:
         """Which functions are sums of squares of single variables."""
         return np.bincount(self.owner[self.right != self.left], minlength=self.function_count) == 0
@@ -272,7 +280,7 @@ class Qcqp:
     def products(self) -> Ints:
         """The distinct pairs (i, j), i > j, that are multiplied anywhere."""
         mixed = (self.right != ONE) & (self.left != self.right)
-        keys = distinct(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
+        keys = sorted_set(self.left[mixed].astype(np.int64) * self.size + self.right[mixed])
         return np.column_stack(np.divmod(keys, max(self.size, 1)))
 
     def variables_in(self, functions: Mask) -> Mask:

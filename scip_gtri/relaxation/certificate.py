@@ -13,7 +13,6 @@ Feasible points may miss rows by their tolerance, which costs |y|'tolerance. The
 of that exceeds its allowance, and a node is empty only if it is so after paying in full.
 """
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -23,27 +22,26 @@ from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
-from scip_gtri.relaxation.spectrum import least_eigenvalue, scaled_form
+from scip_gtri.relaxation.spectrum import least_eigenvalue
 from scip_gtri.sparse import Entries
 
 
 @subroutine
 def _subtract_rows(
     residual: Floats, entries: Entries, lower: Floats, upper: Floats, weights: Floats
-) -> tuple[float, float]:
-    """Subtract the weighted rows; return the weighted sides and the size of all that was added up."""
+) -> tuple[float, float, int]:
+    """Subtract the weighted rows; return the weighted sides, the size of all that was added up, and the rows used."""
     start, index, value = entries
-    total = magnitude = 0.0
+    total, magnitude, used = 0.0, 0.0, 0
     for row in range(len(weights)):
         weight = weights[row]
         side = lower[row] if weight > 0 else upper[row]
         if weight != 0 and abs(side) < np.inf:
-            total += weight * side
-            magnitude += abs(weight * side)
-            for entry in range(start[row], start[row + 1]):
-                residual[index[entry]] -= weight * value[entry]
+            total, magnitude, used = total + weight * side, magnitude + abs(weight * side), used + 1
+            for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+                residual[np.uint32(index[entry])] -= weight * value[entry]
                 magnitude += abs(weight * value[entry])
-    return total, magnitude
+    return total, magnitude, used
 
 
 @subroutine
@@ -75,24 +73,25 @@ def _subtract_pentagons(residual: Floats, order: int, codes: Ints, weights: Floa
 
 @kernel
 def _subtract(
-    residual: Floats,
+    objective: Floats,
     rows: tuple[Entries, Floats, Floats, Floats],
     binary: Mask,
     diagonal: Floats,
     cuts: tuple[Ints, Floats],
     larger: tuple[Ints, Floats],
-) -> tuple[float, float]:
-    """As `_subtract_rows`, for all kinds."""
-    size = 0.0
+) -> tuple[Floats, float, float]:
+    residual, size = np.empty(len(objective)), 0.0
     for entry in range(len(residual)):
-        size += abs(residual[entry])
-    sides, magnitude = _subtract_rows(residual, *rows)
+        residual[entry] = objective[entry]
+        size += abs(objective[entry])
+    sides, magnitude, used = _subtract_rows(residual, *rows)
     weight = _subtract_cuts(residual, len(binary), *cuts) + _subtract_pentagons(residual, len(binary), *larger)
     for i in range(len(binary)):
         if binary[i] or not diagonal[i] >= 0:
             residual[packed(i, i)] -= diagonal[i]
             sides, magnitude = sides + diagonal[i], magnitude + 2 * abs(diagonal[i])
-    return sides - weight, magnitude + 6 * weight + size
+    additions = used + len(cuts[0]) + len(larger[0]) + len(residual) + 8
+    return residual, sides - weight, additions * EPSILON * (magnitude + 6 * weight + size)
 
 
 def dual_residual(sdp: Sdp, multipliers: Multipliers) -> tuple[Floats, float, float]:
@@ -100,15 +99,19 @@ def dual_residual(sdp: Sdp, multipliers: Multipliers) -> tuple[Floats, float, fl
 
     Multipliers of the wrong sign count as zero.
     """
-    residual, rows, dual = sdp.objective.copy(), sdp.rows, multipliers
+    rows, dual = sdp.rows, multipliers
     if len(dual.diagonal) != sdp.frame.order or len(dual.rows) != len(rows.keys):
         raise AssertionError("these multipliers are of another relaxation")
     cuts = (dual.cuts, dual.weights), (dual.pentagons, dual.pentagon_weights)
-    sides, size = _subtract(
-        residual, (rows.entries, rows.lower, rows.upper, dual.rows), sdp.binary, dual.diagonal, *cuts
-    )
-    additions = np.count_nonzero(dual.rows) + len(dual.cuts) + len(dual.pentagons) + sdp.frame.size + 8
-    return residual, sides, additions * EPSILON * size
+    return _subtract(sdp.objective, (rows.entries, rows.lower, rows.upper, dual.rows), sdp.binary, dual.diagonal, *cuts)
+
+
+def projected(form: Floats, normals: Floats | None) -> Floats:
+    """The form on the complement of some orthonormal columns."""
+    if normals is not None:
+        form = form - normals @ (normals.T @ form)
+        form -= (form @ normals) @ normals.T
+    return form
 
 
 def mended(sdp: Sdp, multipliers: Multipliers, scales: Floats, normals: Floats | None) -> tuple[Multipliers, float]:
@@ -118,11 +121,8 @@ def mended(sdp: Sdp, multipliers: Multipliers, scales: Floats, normals: Floats |
     is what `certify` can make of it at best.
     """
     residual, sides, _ = dual_residual(sdp, multipliers)
-    form = scaled_form(residual, 1 / scales)
-    if normals is not None:
-        form -= normals @ (normals.T @ form)
-        form -= (form @ normals) @ normals.T
-    shift = least_eigenvalue(form) * scales * scales
+    form = sdp.frame.packing.form(residual) / scales / scales[:, None]
+    shift = least_eigenvalue(projected(form, normals)) * scales * scales
     return replace(multipliers, diagonal=multipliers.diagonal + shift), sdp.offset + sides + float(shift.sum())
 
 
@@ -144,18 +144,36 @@ def price_of_tolerance(sdp: Sdp, multipliers: Multipliers) -> float:
     return float(np.abs(multipliers.rows) @ sdp.rows.tolerance)
 
 
+@kernel
+def _by_cholesky(form: Floats) -> float:
+    """A bound just below zero if the form is PSD but for rounding; else minus infinity.
+
+    A factorisation that succeeds is exact for entries that are off by (order + 1) EPSILON sqrt(S_ii S_jj),
+    in whatever order its sums are taken.
+    """
+    order, shift = len(form), 0.0
+    factor = np.empty((order, order))
+    for i in range(order):
+        shift += 2 * (order + 2) * EPSILON * abs(form[i, i])
+    for i in range(order):
+        for j in range(i, order):
+            left = form[j, i] + shift if i == j else form[j, i]
+            for k in range(i):
+                left -= factor[i, k] * factor[j, k]
+            if i == j and not left > 0:
+                return -np.inf
+            factor[j, i] = np.sqrt(left) if i == j else left / factor[i, i]
+    return -4 * order * shift
+
+
 def _least_in_box(form: Floats, equalities: Equalities | None) -> tuple[float, float]:
     """A lower bound on <form, M> over PSD matrices with entries in [-1, 1], and the price of the tolerance."""
     order, error, price = len(form), 0.0, 0.0
     if equalities is not None:
         form, weights = _restrict(form, equalities.matrix, equalities.inverse)
         error, price = _prices(equalities, np.abs(weights).sum(axis=0))
-    # A factorisation that succeeds is exact for entries that are off by (order + 1) EPSILON sqrt(S_ii S_jj).
-    shifted, shift = form.copy(), 2 * (order + 2) * EPSILON * float(np.abs(form.diagonal()).sum())
-    shifted.flat[:: order + 1] += shift
-    with contextlib.suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(shifted)
-        return -4 * order * shift - error, price
+    if (least := _by_cholesky(form)) > -np.inf:
+        return least - error, price
     values, vectors = np.linalg.eigh(form)
     factor = vectors * np.sqrt(np.maximum(values, 0.0))
     by_entries = -np.abs(form - factor @ factor.T).sum()
@@ -198,7 +216,7 @@ def certify(sdp: Sdp, multipliers: Multipliers) -> float:
     packing = sdp.frame.packing
     with np.errstate(all="ignore"):
         residual, bound, error = dual_residual(sdp, multipliers)
-        form, price = scaled_form(residual, np.ones(sdp.frame.order)), price_of_tolerance(sdp, multipliers)
+        form, price = packing.form(residual), price_of_tolerance(sdp, multipliers)
         if not error + price < 1e130:  # `error` is a share of the size of all entries
             return -np.inf
         try:
@@ -209,7 +227,8 @@ def certify(sdp: Sdp, multipliers: Multipliers) -> float:
             )
         except np.linalg.LinAlgError:
             return -np.inf
-    bound, price = bound + least - float(np.abs(residual[packing.size :]).sum()) - error, price + more
+    unmet = float(np.abs(residual[packing.size :]).sum()) if len(sdp.frame.linear) else 0.0
+    bound, price = bound + least - unmet - error, price + more
     bound += sdp.offset - 2 * EPSILON * abs(sdp.offset)
     if sdp.provable:
         bound -= 1e-10 * (sdp.scale + float(np.abs(form).sum()))  # a checker finds its own factor

@@ -8,40 +8,89 @@ point cannot lie far from it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 
 
 @kernel
 def _accumulate(
-    start: Ints, left: Ints, right: Ints, coef: Floats, functions: Ints, weights: Floats, place: Ints, size: int
-) -> tuple[Floats, Floats, Floats]:
-    lower = np.zeros((size, size + 1))
-    absolute = np.zeros((size, size + 1))
-    for row in range(len(functions)):
-        weight = weights[row]
-        for term in range(np.uint64(start[functions[row]]), np.uint64(start[functions[row] + 1])):
-            i, j = place[np.uint32(left[term])], size if right[term] == ONE else place[np.uint32(right[term])]
-            if i >= 0:
-                lower[np.uint64(i), j] += weight * coef[term]
-                absolute[np.uint64(i), j] += abs(weight * coef[term])
-    hessian, linear = np.empty((size, size)), np.empty(size)
-    magnitude = np.empty((size, size + 1))
+    terms: tuple[Ints, Ints, Ints, Floats],
+    lhs: Floats,
+    rhs: Floats,
+    keys: Ints,
+    multipliers: Floats,
+    in_matrix: Mask,
+    box: Box,
+) -> tuple[Ints, Floats, Floats, Floats]:
+    start, left, right, coef = terms
+    place, variables, size = np.empty(len(in_matrix), np.int64), np.empty(len(in_matrix), np.int64), 0
+    for i in range(len(place)):
+        inside = in_matrix[i] and box.upper[i] - box.lower[i] < np.inf
+        place[i], variables[size] = size if inside else -1, i
+        size += inside
+    # Each entry is followed by the sum of the sizes of its parts, and the last column holds the linear terms.
+    sums, used = np.zeros((size, 2 * size + 2)), 0
+    for row in range(-1, len(keys)):
+        function, weight = (0, 1.0) if row < 0 else (keys[row], -multipliers[row])
+        if row < 0 or (weight != 0 and function < len(lhs) and abs((lhs if weight < 0 else rhs)[function]) < np.inf):
+            used += 1
+            for term in range(np.uint64(start[function]), np.uint64(start[function + 1])):
+                i, j = place[np.uint32(left[term])], size if right[term] == ONE else place[np.uint32(right[term])]
+                if i >= 0 and j >= 0:
+                    sums[np.uint64(i), np.uint64(2 * j)] += weight * coef[term]
+                    sums[np.uint64(i), np.uint64(2 * j + 1)] += abs(weight * coef[term])
+    hessian, linear, error = np.empty((size, size)), np.empty(size), np.empty(size)
     for i in range(size):
-        linear[i], magnitude[i, size] = lower[i, size], absolute[i, size]
+        linear[i], magnitude = sums[i, 2 * size], sums[i, 2 * size + 1]
         for j in range(size):
-            hessian[i, j], magnitude[i, j] = lower[i, j] + lower[j, i], absolute[i, j] + absolute[j, i]
-    return hessian, linear, magnitude
+            hessian[i, j] = sums[i, 2 * j] + sums[j, 2 * i]
+            extent = max(-box.lower[variables[j]], box.upper[variables[j]])
+            magnitude += (sums[i, 2 * j + 1] + sums[j, 2 * i + 1]) * extent
+        error[i] = (used + size + 8) * EPSILON * magnitude
+    return variables[:size], hessian, linear, error
 
 
-@dataclass(frozen=True)
-class Lagrangian:
-    """L(x) = x' hessian x / 2 + linear' x + ..., on the bounded variables of the moment matrix."""
+@kernel
+def _margins(lagrangian: Lagrangian, box: Box, sides: Floats, safety: float) -> Floats:
+    """With a `safety` that is not negative, the sides are chosen first."""
+    variables, hessian, linear, error = lagrangian
+    center, radius, needed = np.empty(len(linear)), np.empty(len(linear)), np.empty(len(linear))
+    margins, choosing, dropped = np.zeros(len(sides)), safety >= 0, True
+    while dropped:
+        for i, variable in enumerate(variables):
+            lower, upper, side = box.lower[variable], box.upper[variable], sides[variable]
+            radius[i] = (upper - lower) * (0.5 if side == 0 else 0.25)
+            center[i] = upper - radius[i] if side > 0 else lower + radius[i]
+        dropped = choosing
+        for i, variable in enumerate(variables):
+            if not choosing and sides[variable] == 0:
+                continue
+            slope, sway = linear[i], error[i]
+            for j in range(len(linear)):
+                slope, sway = slope + hessian[i, j] * center[j], sway + abs(hessian[i, j]) * radius[j]
+            if choosing:
+                sides[variable], needed[i] = (1.0 - 2.0 * (slope > 0)) * (radius[i] > 0), safety * abs(slope)
+                continue
+            margins[variable] = -sides[variable] * slope - sway
+            if safety >= 0 and not margins[variable] > needed[i]:
+                sides[variable], margins[variable], dropped = 0.0, 0.0, True
+        choosing = False
+    return margins
+
+
+class Lagrangian(NamedTuple):
+    """L(x) = x' hessian x / 2 + linear' x + ..., on the bounded variables of the moment matrix.
+
+    `sides` is -1 or 1 for a variable pinned to its lower or upper bound, else 0. A pin's margin is the least rate
+    at which L rises as the variable leaves that bound. For x in the box and its pinned copy p, L(x) - L(p) is the
+    gradient at their midpoint times x - p; at that midpoint a pinned variable lies in the half of its range next to
+    its bound.
+    """
 
     variables: Ints
     hessian: Floats
@@ -51,55 +100,18 @@ class Lagrangian:
 
     @staticmethod
     def of(problem: Qcqp, box: Box, keys: Ints, multipliers: Floats) -> Lagrangian:
-        own = np.flatnonzero((keys < problem.function_count) & (multipliers != 0))
-        rows, weights = keys[own], multipliers[own]
-        weights = np.where(np.isfinite(np.where(weights > 0, problem.lhs[rows], problem.rhs[rows])), weights, 0.0)
-        variables = np.flatnonzero(problem.in_matrix & box.finite)
-        place = np.full(problem.size, -1, np.int64)
-        place[variables] = np.arange(len(variables))
-        hessian, linear, magnitude = _accumulate(
-            problem.start,
-            problem.left,
-            problem.right,
-            problem.coef,
-            np.concatenate(([0], rows)),
-            np.concatenate(([1.0], -weights)),
-            place,
-            len(variables),
-        )
-        size = magnitude[:, :-1] @ box.extent[variables] + magnitude[:, -1]
-        return Lagrangian(variables, hessian, linear, (len(rows) + len(variables) + 8) * EPSILON * size)
-
-    def margins(self, box: Box, sides: Floats) -> Floats:
-        """The least rate at which L rises as each pinned variable leaves its bound.
-
-        `sides` is -1 or 1 for a variable pinned to its lower or upper bound, else 0. For x in the
-        box and its pinned copy p, L(x) - L(p) is the gradient at their midpoint times x - p; at
-        that midpoint a pinned variable lies in the half of its range next to its bound.
-        """
-        lower, upper, side = box.lower[self.variables], box.upper[self.variables], sides[self.variables]
-        radius = (upper - lower) * np.where(side == 0, 0.5, 0.25)
-        center = np.where(side > 0, upper - radius, lower + radius)
-        margins = np.zeros(len(sides))
-        slopes = -side * (self.hessian @ center + self.linear) - np.abs(self.hessian) @ radius - self.error
-        margins[self.variables] = np.where(side == 0, 0.0, slopes)
-        return margins
+        terms = problem.start, problem.left, problem.right, problem.coef
+        return Lagrangian(*_accumulate(terms, problem.lhs, problem.rhs, keys, multipliers, problem.in_matrix, box))
 
     def losses(self, box: Box, sides: Floats) -> Floats:
         """By how much each pin may have raised the minimum of L."""
-        return np.maximum(-self.margins(box, sides), 0.0) * np.where(sides == 0, 0.0, box.upper - box.lower)
+        margins = _margins(self, box, sides, -1.0)
+        return np.maximum(-margins, 0.0) * np.where(sides == 0, 0.0, box.upper - box.lower)
 
-    def safe_pins(self, box: Box, safety: float) -> Floats:
-        """Sides on which L rises even if the other variables sway its slope `1 + safety` times as much."""
-        lower, upper = box.lower[self.variables], box.upper[self.variables]
-        slope = self.hessian @ (0.5 * (lower + upper)) + self.linear
+    def safe_pins(self, box: Box, safety: float) -> tuple[Floats, Floats]:
+        """Sides on which L rises even if the others sway its slope `1 + safety` times as much, and their margins."""
         sides = np.zeros(len(box.lower))
-        sides[self.variables] = -np.sign(slope) * (upper > lower)
-        needed = np.zeros(len(sides))
-        needed[self.variables] = safety * np.abs(slope)
-        while sides.any() and (unsafe := (sides != 0) & (self.margins(box, sides) <= needed)).any():
-            sides[unsafe] = 0.0
-        return sides
+        return sides, _margins(self, box, sides, safety)
 
 
 def pinned(box: Box, sides: Floats) -> Box:

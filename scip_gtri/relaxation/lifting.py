@@ -14,36 +14,33 @@ _SLACK_SHARE = 1e-3
 
 @kernel
 def _scale_functions(
-    start: Ints,
-    left: Ints,
-    right: Ints,
-    coef: Floats,
+    terms: tuple[Ints, Ints, Ints, Floats],
+    limits: tuple[Floats, Floats, Floats],
     functions: Ints,
-    center: Floats,
-    radius: Floats,
-    slot: Ints,
-    place: Ints,
-) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats]:
-    """Write the functions in the scaled unknowns.
+    frame: tuple[Floats, Floats, Ints, Ints],
+    objective: Floats,
+    keep_redundant: bool,
+) -> tuple[float, float, int, tuple[Ints, Ints, Floats], tuple[Floats, Floats, Ints]]:
+    """Write the functions, the objective first, in the scaled unknowns.
 
-    Returns a CSR matrix, then for each function its value at the centre, how far it can move from
-    there, and a bound on the rounding error of all these.
+    Returns the objective's value at the centre, a bound on its rounding error, and a row that rules the box out or 0.
+    Then come the rows that can be violated, as a CSR matrix, and their sides and keys.
     """
+    (start, left, right, coef), (lhs, rhs, tolerance), (center, radius, slot, place) = terms, limits, frame
     capacity = 0
     for function in functions:
-        terms = start[function + 1] - start[function]
-        capacity += terms + min(2 * terms, len(center))
-    pointer = np.zeros(len(functions) + 1, np.int32)
-    index = np.empty(capacity, np.int32)
-    value = np.empty(capacity)
-    constant, spread, error = np.zeros(len(functions)), np.zeros(len(functions)), np.zeros(len(functions))
-    gradient = np.zeros(len(center))
-    touched_by = np.full(len(center), -1, np.int64)
-    touched = np.empty(len(center), np.int64)
-    extent = np.abs(center) + radius
-    count = 0
-    for row in range(len(functions)):
-        first, last = start[functions[row]], start[functions[row] + 1]
+        length = start[function + 1] - start[function]
+        capacity += length + min(2 * length, len(center))
+    pointer, index, value = np.empty(len(functions), np.int32), np.empty(capacity, np.int32), np.empty(capacity)
+    lower, upper, keys = np.empty(len(functions)), np.empty(len(functions)), np.empty(len(functions), np.int64)
+    gradient, extent = np.empty(len(center)), np.empty(len(center))
+    touched_by, touched = np.empty(len(center), np.int64), np.empty(len(center), np.int64)
+    for variable in range(len(center)):
+        gradient[variable], extent[variable], touched_by[variable] = 0.0, abs(center[variable]) + radius[variable], -1
+    pointer[0] = count = kept = broken = 0
+    constant = objective_error = 0.0
+    for row in functions:
+        first, last = start[row], start[row + 1]
         variables = 0
         total = magnitude = 0.0
         term = np.uint64(first)
@@ -79,74 +76,51 @@ def _scale_functions(
                 count += 1
             gradient[i] = 0.0
         reach = 0.0
-        for entry in range(np.uint64(pointer[row]), np.uint64(count)):
+        for entry in range(np.uint64(pointer[kept]), np.uint64(count)):
             reach += abs(value[entry])
-        pointer[row + 1] = count
-        constant[row], spread[row] = total, reach * (1 + (last - first) * EPSILON)
-        error[row] = (variables + 6) * EPSILON * magnitude
-    return pointer, index[:count], value[:count], constant, spread, error
-
-
-@kernel
-def _select_rows(pointer: Ints, index: Ints, value: Floats, keep: Mask) -> tuple[Ints, Ints, Floats]:
-    """Drop rows of a CSR matrix, in place."""
-    kept = np.zeros(len(keep) + 1, np.int32)
-    count = rows = 0
-    for row in range(len(keep)):
-        if keep[row]:
-            for entry in range(np.uint64(pointer[row]), np.uint64(pointer[row + 1])):
-                index[np.uint64(count)], value[np.uint64(count)] = index[entry], value[entry]
-                count += 1
-            rows += 1
-            kept[rows] = count
-    return kept[: rows + 1], index[:count], value[:count]
+        spread, error = reach * (1 + (last - first) * EPSILON), (variables + 8) * EPSILON * magnitude
+        padding = error + _SLACK_SHARE * tolerance[row]
+        least, most = lhs[row] - total - padding, rhs[row] - total + padding
+        if not broken and (least - tolerance[row] > spread or most + tolerance[row] < -spread):
+            broken = row
+        if row == 0:
+            constant, objective_error = total, error
+            for entry in range(np.uint64(count)):
+                objective[np.uint32(index[entry])] = value[entry]
+        elif keep_redundant or least > -spread or most < spread:
+            lower[kept], upper[kept], keys[kept] = min(least, spread), max(most, -spread), row
+            kept += 1
+            pointer[kept] = count
+        count = pointer[kept]
+    entries = pointer[: kept + 1], index[:count], value[:count]
+    return constant, objective_error, broken, entries, (lower[:kept], upper[:kept], keys[:kept])
 
 
 def frame_of(problem: Qcqp, box: Box) -> Frame:
     """Scale a box. Fixed and unbounded variables become constants; no lifted row may hold the latter."""
-    finite = box.finite
-    lower, upper = np.where(finite, box.lower, 0.0), np.where(finite, box.upper, 0.0)
+    lower, upper = box if (finite := box.finite).all() else (np.where(finite, side, 0.0) for side in box)
     center = 0.5 * (lower + upper)
     radius = np.maximum(upper - center, center - lower)
     free = radius > 0
-    return Frame(center, radius, np.flatnonzero(free & problem.in_matrix), np.flatnonzero(free & ~problem.in_matrix))
+    return Frame(center, radius, (free & problem.in_matrix).nonzero()[0], (free & ~problem.in_matrix).nonzero()[0])
 
 
 def lift(problem: Qcqp, box: Box, rows: Mask | None = None, keep_redundant: bool = False) -> Sdp:
     """Relax the objective and the chosen `rows` over `box`, in which all their variables are bounded."""
     frame = frame_of(problem, box)
     chosen = np.ones(problem.function_count, bool) if rows is None else rows.copy()
-    chosen[0] = True
-    functions = np.flatnonzero(chosen)
-    pointer, index, value, constant, spread, error = _scale_functions(
-        problem.start,
-        problem.left,
-        problem.right,
-        problem.coef,
-        functions,
-        frame.center,
-        frame.radius,
-        frame.slot,
-        frame.place,
-    )
-    objective = np.zeros(frame.size)
-    objective[index[: pointer[1]]] = value[: pointer[1]]
-
-    tolerance = problem.tolerance[functions]
-    lower = problem.lhs[functions] - constant - (error + _SLACK_SHARE * tolerance)
-    upper = problem.rhs[functions] - constant + (error + _SLACK_SHARE * tolerance)
-    keep = (lower > -spread) | (upper < spread)
-    keep[1:] |= keep_redundant
-    entries = Entries(*_select_rows(pointer, index, value, keep))
-    sides = np.minimum(lower, spread)[keep], np.maximum(upper, -spread)[keep]
-    two_valued = problem.integer[frame.block] & (frame.radius[frame.block] == 0.5)
-    offset = problem.offset + constant[0] - error[0] - tolerance[0] - EPSILON * abs(problem.offset)
-    broken = (lower - tolerance > spread) | (upper + tolerance < -spread)
-    return Sdp(
-        frame,
+    objective, binary = np.zeros(frame.size), np.zeros(frame.order, bool)
+    chosen[0] = binary[0] = True
+    constant, error, broken, entries, (lower, upper, keys) = _scale_functions(
+        (problem.start, problem.left, problem.right, problem.coef),
+        (problem.lhs, problem.rhs, problem.tolerance),
+        chosen.nonzero()[0],
+        (frame.center, frame.radius, frame.slot, frame.place),
         objective,
-        np.inf if broken.any() else offset,
-        Rows(entries, frame.size, *sides, functions[keep], tolerance[keep]),
-        np.append(True, two_valued & (frame.center[frame.block] % 1 == 0.5)),
-        broken_row=int(functions[broken.argmax()]),
+        keep_redundant,
     )
+    if problem.has_integers:
+        binary[1:] = (problem.integer & (frame.radius == 0.5) & (frame.center % 1 == 0.5))[frame.block]
+    offset = problem.offset + constant - error - float(problem.tolerance[0]) - EPSILON * abs(problem.offset)
+    lifted = Rows(Entries(*entries), frame.size, lower, upper, keys, problem.tolerance[keys])
+    return Sdp(frame, objective, np.inf if broken else offset, lifted, binary, broken_row=broken)

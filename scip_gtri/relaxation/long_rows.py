@@ -6,14 +6,33 @@ always valid, and one that the solution comes near joins the children.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask, distinct
-from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.arrays import Floats, Ints, Mask, sorted_set
+from scip_gtri.jit import kernel
+from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.relaxation.sdp import Iterate
 from scip_gtri.sparse import csr_array
 
 _LONG = 100
 _NEAR = 0.5
 """As a multiple of the norm of a row's coefficients in the scaled box."""
+
+
+@kernel
+def _products(
+    left: Ints, right: Ints, moments: Floats, center: Floats, radius: Floats, slot: Ints, place: Ints
+) -> Floats:
+    """What the relaxation takes each pair's product to be."""
+    x, products = np.empty(len(center)), np.empty(len(left))
+    for i in range(len(center)):
+        x[i] = center[i] + radius[i] * moments[slot[i]]
+    for pair in range(len(left)):
+        i, j = left[pair], right[pair]
+        products[pair] = x[i] if j == ONE else x[i] * x[j]
+        if j != ONE and place[i] and place[j]:
+            products[pair] += (
+                radius[i] * radius[j] * (moments[slot[i] + place[j]] - moments[slot[i]] * moments[slot[j]])
+            )
+    return products
 
 
 class LongRows:
@@ -23,7 +42,7 @@ class LongRows:
         long[0] = False
         self.problem, self.rows, terms = problem, np.flatnonzero(long), long[problem.owner]
         keys = problem.left[terms].astype(np.int64) * (problem.size + 1) + problem.right[terms] + 1
-        pairs = distinct(keys)
+        pairs = sorted_set(keys)
         column = np.searchsorted(pairs, keys)
         self.left, self.right = pairs // (problem.size + 1), pairs % (problem.size + 1) - 1
         shape, places = (len(self.rows), len(pairs)), ((np.cumsum(long) - 1)[problem.owner[terms]], column)
@@ -43,12 +62,9 @@ class LongRows:
         problem, frame, chosen = self.problem, iterate.frame, np.ones(self.problem.function_count, bool)
         if not len(self.rows):
             return chosen, False
-        place, radius = np.zeros(problem.size + 1, np.int64), np.zeros(problem.size + 1)
-        place[frame.block], radius[frame.block] = np.arange(1, frame.order), frame.radius[frame.block]
-        x, moments, position = np.append(frame.point(iterate.moments), 1.0), iterate.moments, frame.packing.position
-        i, j = place[self.left], place[self.right]
-        covariance = moments[position[i, j]] - moments[position[0]][i] * moments[position[0]][j]
-        values = self.matrix @ (x[self.left] * x[self.right] + radius[self.left] * radius[self.right] * covariance)
+        values = self.matrix @ _products(
+            self.left, self.right, iterate.moments, frame.center, frame.radius, frame.slot, frame.place
+        )
         slack = np.minimum(values - problem.lhs[self.rows], problem.rhs[self.rows] - values)
         chosen[self.rows] = slack < _NEAR * self.norms
         own = iterate.keys < len(chosen)

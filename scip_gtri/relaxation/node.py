@@ -121,7 +121,7 @@ class NodeBounder:
         self._propagator = Propagator(problem)
         self._long_rows = LongRows(problem)
         self._at_an_end = optimal_at_an_end(problem)
-        self._has_linear_rows = bool(problem.is_linear[1:].any())
+        self._has_linear_rows = problem.has_linear_rows
         self._binary_share = 0.5
         self._zeros = None if self._provable else zero_products(problem)
         self._allowance = Allowance()
@@ -164,7 +164,7 @@ class NodeBounder:
             start = parent.iterate
             if parent.pinnable:
                 known = np.where(usable[np.minimum(start.keys, len(rows) - 1)], start.multipliers.rows, 0.0)
-                sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, _PIN_SAFETY)
+                sides = Lagrangian.of(problem, box, start.keys, known).safe_pins(box, _PIN_SAFETY)[0]
 
         solved, sides = self._solve_pinned(box, usable, sides, start, goal)
         if solved is None:
@@ -267,7 +267,8 @@ class NodeBounder:
         solution = self.backend.solve(sdp, start, goal)
         self.iterations += solution.iterations
         size, entries = sdp.frame.size, len(sdp.rows.entries.data)
-        swept = int(np.diff(sdp.rows.entries.indptr) @ (solution.proof.rows != 0))
+        first = sdp.rows.entries.indptr
+        swept = int((first[1:] - first[:-1]) @ (solution.proof.rows != 0))
         self.work += setup_work(size, entries, self._has_linear_rows)
         self.work += solution.iterations * iteration_work(size, 2 * swept)
         if not sides.any():
@@ -299,9 +300,10 @@ class NodeBounder:
     def _pin(self, box: Box, lagrangian: Lagrangian, bound: float, cutoff: float) -> tuple[Box | None, bool]:
         """What the Lagrangian's slopes leave of the box, and whether any variable can be pinned."""
         for turn in range(2):
-            if not (pins := lagrangian.safe_pins(box, 0.0)).any():
+            pins, margins = lagrangian.safe_pins(box, 0.0)
+            if not pins.any():
                 return box, turn > 0
-            left = self.gate.reduce(box, Slope(box, bound, pins, lagrangian.margins(box, pins)), PINNING, cutoff)
+            left = self.gate.reduce(box, Slope(box, bound, pins, margins), PINNING, cutoff)
             if left is None:
                 return None, True
             self.record.narrow(box := left, pins)

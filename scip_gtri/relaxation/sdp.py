@@ -67,15 +67,15 @@ class Frame:
     linear: Ints
     """The variables that follow the matrix. All others are constants."""
 
-    @property
+    @cached_property
     def order(self) -> int:
         return len(self.block) + 1
 
-    @property
+    @cached_property
     def packing(self) -> Packing:
         return packing(self.order)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.packing.size + len(self.linear)
 

@@ -11,7 +11,7 @@ _MAX_RANGE = 20
 
 
 def rows(problem: Qcqp, frame: Frame) -> Rows | None:
-    if not problem.integer.any():
+    if not problem.has_integers:
         return None
     radius = frame.radius[frame.block]
     few = np.flatnonzero(problem.integer[frame.block] & (radius >= 1) & (radius <= _MAX_RANGE / 2))

@@ -5,23 +5,11 @@ import math
 import numpy as np
 
 from scip_gtri.arrays import Floats
-from scip_gtri.jit import builder, kernel, subroutine
+from scip_gtri.jit import builder, kernel
 
 _LEAST_SHARE = 1e-14
 """Of the matrix's norm: smaller eigenvalues are rounding errors."""
 _HALVINGS = 14
-
-
-@kernel
-def scaled_form(coefficients: Floats, scales: Floats) -> Floats:
-    """`Packing.form`, with its rows and its columns multiplied by `scales`."""
-    form = np.empty((len(scales), len(scales)))
-    for j in range(len(scales)):
-        part = coefficients[j * (j + 1) // 2 :]
-        for i in range(j):
-            form[j, i] = form[i, j] = 0.5 * part[i] * scales[i] * scales[j]
-        form[j, j] = part[j] * scales[j] * scales[j]
-    return form
 
 
 @builder

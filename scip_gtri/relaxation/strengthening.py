@@ -71,7 +71,7 @@ def strengthen(problem: Qcqp, sdp: Sdp, multiply_rows: bool) -> Sdp:
     """Add the families of cuts and, if asked, the products of linear rows."""
     frame, rows = sdp.frame, sdp.rows
     parts, equalities, loose = [rows], None, np.empty((0, frame.order))
-    if multiply_rows and problem.is_linear[rows.keys].any():
+    if multiply_rows and problem.has_linear_rows and problem.is_linear[rows.keys].any():
         chosen, dense = _linear_rows(problem, sdp)
         keys, lower, upper = rows.keys[chosen], rows.lower[chosen], rows.upper[chosen]
         equal = problem.lhs[keys] == problem.rhs[keys]

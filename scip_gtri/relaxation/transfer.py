@@ -19,11 +19,22 @@ class _Substitution(NamedTuple):
     ratio: Floats
 
 
-def _substitution(source: Frame, target: Frame) -> _Substitution:
-    block, (place, shift, ratio) = target.block, (np.zeros(target.order, kind) for kind in (np.int64, float, float))
-    place[1:], radius = source.place[block], target.radius[block]
-    shift[0], shift[1:] = 1.0, (source.center[block] - target.center[block]) / radius
-    ratio[1:] = source.radius[block] / radius * (place[1:] > 0)
+_Arrays = tuple[Floats, Floats, Ints, Ints]
+
+
+def _arrays(frame: Frame) -> _Arrays:
+    return frame.center, frame.radius, frame.block, frame.place
+
+
+@builder
+def _substitution(source: _Arrays, target: _Arrays) -> _Substitution:
+    (other_center, other_radius, _, other_place), (center, radius, block, _) = source, target
+    place, shift, ratio = np.empty(len(block) + 1, np.int64), np.empty(len(block) + 1), np.empty(len(block) + 1)
+    place[0], shift[0], ratio[0] = 0, 1.0, 0.0
+    for row in range(1, len(place)):
+        i = block[row - 1]
+        place[row], shift[row] = other_place[i], (other_center[i] - center[i]) / radius[i]
+        ratio[row] = other_radius[i] / radius[i] if place[row] else 0.0
     return _Substitution(place, shift, ratio)
 
 
@@ -59,39 +70,39 @@ def _coefficients(old: Floats, back: _Substitution, new: Floats) -> None:
 
 
 @kernel
-def _matrices(
-    moments: Floats, slack: Floats, basis: Floats, forward: _Substitution, back: _Substitution, size: int
-) -> tuple[Floats, Floats, Floats]:
+def _carry(
+    old: _Arrays,
+    new: _Arrays,
+    size: int,
+    matrices: tuple[Floats, Floats, Floats],
+    diagonal: Floats,
+    cuts: tuple[Ints, Floats],
+    larger: tuple[Ints, Floats],
+) -> tuple[Floats, Floats, Floats, Floats, tuple[Ints, Floats], tuple[Ints, Floats]]:
+    """The moments, the slack and the basis, then the multipliers."""
+    (moments, slack, basis), forward, back = matrices, _substitution(old, new), _substitution(new, old)
     place, shift, ratio = forward
     new_moments, new_slack, new_basis = np.zeros(size), np.zeros(size), np.empty((len(basis), len(place)))
-    pull = _moments(moments, forward, new_moments)
+    pull, new_diagonal = _moments(moments, forward, new_moments), np.zeros(len(place))
     _coefficients(slack, back, new_slack)
     for row in range(len(basis)):
         for i in range(len(place)):
             new_basis[row, i] = pull[i] * (shift[i] * basis[row, 0] + ratio[i] * basis[row, place[i]])
-    return new_moments, new_slack, new_basis
-
-
-@kernel
-def _cuts(
-    diagonal: Floats, cuts: tuple[Ints, Floats], larger: tuple[Ints, Floats], back: _Substitution, order: int
-) -> tuple[Floats, tuple[Ints, Floats], tuple[Ints, Floats]]:
     place, shift, ratio = back
-    sign, shrink, new_diagonal = np.empty(len(place)), np.empty(len(place)), np.zeros(order)
+    sign, shrink = np.empty(len(place)), np.empty(len(place))
     for i in range(len(place)):
         # A row's slack shrinks with the ranges of its variables, and its weight follows.
         sign[i], shrink[i] = (1.0, ratio[i] * ratio[i]) if place[i] else (-1.0 if shift[i] < 0 else 1.0, 1.0)
         new_diagonal[place[i]] += diagonal[i] * shrink[i]
-    return new_diagonal, triangles.rename(*cuts, place, sign, shrink), pentagons.rename(*larger, place, sign, shrink)
+    cuts, larger = triangles.rename(*cuts, place, sign, shrink), pentagons.rename(*larger, place, sign, shrink)
+    return new_moments, new_slack, new_basis, new_diagonal, cuts, larger
 
 
 def _rows(iterate: Iterate, keys: Ints) -> Floats:
-    if np.array_equal(keys, iterate.keys):
-        return iterate.multipliers.rows
-    rows = np.zeros(len(keys))
-    _, here, there = np.intersect1d(keys, iterate.keys, assume_unique=True, return_indices=True)
-    rows[here] = iterate.multipliers.rows[there]
-    return rows
+    if not len(order := iterate.keys.argsort(kind="stable")):
+        return np.zeros(len(keys))
+    there = order.take(iterate.keys.searchsorted(keys, sorter=order), mode="clip")
+    return np.where(iterate.keys[there] == keys, iterate.multipliers.rows[there], 0.0)
 
 
 def transfer(iterate: Iterate, sdp: Sdp) -> Iterate:
@@ -104,14 +115,15 @@ def transfer(iterate: Iterate, sdp: Sdp) -> Iterate:
         np.zeros(old.size) if iterate.slack is None else iterate.slack,
         np.empty((0, old.order)) if iterate.basis is None else iterate.basis,
     )
-    back, (moments, costs, basis) = _substitution(frame, old), (np.ascontiguousarray(part, float) for part in given)
-    moments, slack, basis = _matrices(moments, costs, basis, _substitution(old, frame), back, frame.size)
+    moments, costs, basis = (np.ascontiguousarray(part, float) for part in given)
+    cuts = (dual.cuts, dual.weights.astype(float)), (dual.pentagons, dual.pentagon_weights)
+    moments, slack, basis, diagonal, smaller, larger = _carry(
+        _arrays(old), _arrays(frame), frame.size, (moments, costs, basis), dual.diagonal, *cuts
+    )
     if len(linear := frame.linear):
         was, first, radius = old.slot[linear], frame.packing.size, frame.radius[linear]
         moments[first:] = np.clip((old.point(iterate.moments)[linear] - frame.center[linear]) / radius, -1.0, 1.0)
         slack[first:] = np.where(was >= 0, costs[was] * radius / np.where(was >= 0, old.radius[linear], 1.0), 0.0)
-    cuts = (dual.cuts, dual.weights.astype(float)), (dual.pentagons, dual.pentagon_weights)
-    diagonal, smaller, larger = _cuts(dual.diagonal, *cuts, back, frame.order)
     return Iterate(
         frame,
         sdp.rows.keys,

@@ -201,7 +201,7 @@ class Planner:
         return None
 
     def _by_structure(self) -> Plan:
-        if not self.basic.problem.quadratic.any() and not self.basic.problem.integer.any():
+        if not self.basic.problem.quadratic.any() and not self.basic.problem.has_integers:
             return self.with_lp("the model has no quadratic row or objective")
         problem = self._for_sdp.problem
         if hindrance := self.obstacle(problem):
@@ -211,7 +211,7 @@ class Planner:
             return self.with_lp("the objective and all quadratic rows are convex")
         shape = f"{len(searched.products)} products among {order_of(searched)} variables"
         degree, hindrance = _degree(searched), self._need_for_lp(problem)
-        if degree < _VERY_DENSE and not problem.integer.any() and _degree(self.basic.problem) < 1:
+        if degree < _VERY_DENSE and not problem.has_integers and _degree(self.basic.problem) < 1:
             degree = 0.0  # as in pooling, where substituting fills the rows in
         if order > SLOW_ORDER and degree < _VERY_DENSE * order / SLOW_ORDER and not hindrance:
             if len(searched.products) >= MANY_TERMS:

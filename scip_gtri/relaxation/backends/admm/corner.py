@@ -17,7 +17,7 @@ from scip_gtri.relaxation.backends.admm.cone import Tracker
 from scip_gtri.relaxation.backends.admm.engine import Progress, cone_of, coordinates
 from scip_gtri.relaxation.backends.admm.iteration import Face, Vectors
 from scip_gtri.relaxation.backends.admm.polyhedron import Cuts, UnitRows
-from scip_gtri.relaxation.certificate import dual_residual
+from scip_gtri.relaxation.certificate import dual_residual, projected
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Shape
 from scip_gtri.sparse import Sparse, csr_array, eye_array, vstack
 
@@ -138,15 +138,12 @@ def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
 
 
 class CornerEngine:
-    def __init__(self, sdp: Sdp, start: Iterate | None) -> None:
+    def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
         assert sdp.shape is not None
         self.sdp, self.shape, frame, tables = sdp, sdp.shape, sdp.frame, sdp.frame.packing
         form = self.shape.basis.T @ tables.form(sdp.objective) @ self.shape.basis
         normals = None if sdp.equalities is None else np.linalg.qr(self.shape.basis.T @ sdp.equalities.normals)[0]
-        if normals is not None:
-            form -= normals @ (normals.T @ form)
-            form -= (form @ normals) @ normals.T
-        scales = coordinates(tables.coefficients(form), frame.order)[0] / self.shape.size
+        scales = coordinates(tables.coefficients(projected(form, normals)), frame.order)[0] / self.shape.size
         linear_scales = np.full(len(frame.linear), scales[0])
         self.unit = 1 / np.append(scales[tables.row] * scales[tables.column] * np.sqrt(tables.copies), linear_scales)
         self.expansion = _expansion(sdp, self.shape)
@@ -156,7 +153,7 @@ class CornerEngine:
         self.factor = 1.0 if start is None else start.penalty
         self.penalty = self.factor * _PENALTY * (float(np.linalg.norm(cost)) or 1.0) / frame.order
         self.rows = self._rows()
-        self.normals = None if normals is None else normals / (scales * self.shape.size)[:, None]
+        self.normals = None if normals is None else np.linalg.qr(normals / (scales * self.shape.size)[:, None])[0]
         self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
         state, primal, push = (np.zeros(frame.size) for _ in range(3))
         self.vectors = Vectors(cost / self.penalty, state, primal, push, linear_scales)
@@ -175,7 +172,9 @@ class CornerEngine:
         else:
             self._resume(start)
         self.refresh()
-        self.advance(0)  # the first separation needs the projection
+        if start is not None:
+            self.advance(0)  # for the projection
+            self.separate(violation)
 
     def _rows(self) -> UnitRows:
         """The relaxation's own, then M_ii <= 1."""
@@ -227,7 +226,7 @@ class CornerEngine:
         if not sdp.mccormick:
             return
         table = triangles.table_of(self.expansion @ (self.vectors.primal * self.unit), order)
-        active, weights = polyhedron.weighted(self.cuts, 1.0)
+        active, weights = polyhedron.weighted(*self.cuts[:2], 1.0)
         known = np.append(active, self.floor_codes)
         added = triangles.separate(table, known, _CUTS_PER_VARIABLE * order, tolerance, sdp.triangles)
         weights = np.append(weights, np.zeros(len(added)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
+from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.jit import kernel
 from scip_gtri.relaxation.backends.admm import cone, iteration, polyhedron
@@ -36,14 +36,14 @@ class Progress(NamedTuple):
 
 
 def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteration.Face, cone.Tracker]:
-    """For the matrices that vanish on these columns."""
+    """For the matrices that vanish on these orthonormal columns."""
     count = 0 if normals is None else normals.shape[1]
     tracker = cone.tracker(order, 2 * count, precise)
     squares = np.zeros((6, *(tracker.matrix.shape if count else (0, 0))), tracker.matrix.dtype)
     face = iteration.Face(count, squares[0], squares[1:])
     if normals is None:
         return face, tracker
-    face.normals[:count, :order] = np.linalg.qr(normals)[0].T
+    face.normals[:count, :order] = normals.T
     face.work[4] = face.normals.T
     return face, tracker
 
@@ -79,8 +79,22 @@ def coordinates(objective: Floats, order: int) -> tuple[Floats, Floats]:
     return scales, unit
 
 
+@kernel
+def _renewed(
+    codes: Ints, weights: Floats, primal: Floats, unit: Floats, order: int, wanted: int, tolerance: float, triples: bool
+) -> tuple[polyhedron.Cuts, Floats, int]:
+    """A pool of the cuts that carry weight, and then the most violated; the searches' table; how many were kept."""
+    moments = np.empty(len(unit))
+    for entry in range(len(unit)):
+        moments[entry] = primal[entry] * unit[entry]
+    table, (codes, weights) = triangles.table_of(moments, order), polyhedron.weighted(codes, weights, 1.0)
+    added = triangles.separate(table, codes, wanted, tolerance, triples)
+    return polyhedron.triangle_pool(codes, weights, added, unit), table, len(codes)
+
+
 class Engine:
-    def __init__(self, sdp: Sdp, start: Iterate | None) -> None:
+    def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
+        """From a start, the cuts that it misses by `violation` join at once."""
         self.sdp, frame, packing = sdp, sdp.frame, sdp.frame.packing
         self.scales, self.unit = scales, _ = coordinates(sdp.objective, frame.order)
         linear_scales, cost = np.full(len(frame.linear), scales[0]), sdp.objective * self.unit
@@ -88,7 +102,7 @@ class Engine:
         self.penalty = self.factor * _PENALTY * (float(cost @ cost) ** 0.5 or 1.0) / frame.order
         self.rows = polyhedron.unit_rows(*sdp.rows.entries, sdp.rows.lower, sdp.rows.upper, self.unit)
         self.diagonal = polyhedron.Diagonal(packing.diagonal, scales**2, sdp.binary, np.zeros(frame.order))
-        self.normals = None if sdp.equalities is None else sdp.equalities.normals / scales[:, None]
+        self.normals = None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / scales[:, None])[0]
         self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
         self.vectors = iteration.Vectors(
             cost / self.penalty, np.zeros(frame.size), np.zeros(frame.size), np.zeros(frame.size), linear_scales
@@ -97,20 +111,19 @@ class Engine:
         if start is None:
             self.vectors.state[packing.diagonal] = self.diagonal.limit
         else:
-            self._resume(start)
+            self._resume(start, violation)
         basis = None if start is None or self.face.excluded else start.basis
         if basis is not None and cone.adopt(self.tracker, frame.order, basis * scales):
             self._projections = _FIRST_PROJECTIONS
         else:
             self.refresh()
 
-    def _resume(self, start: Iterate) -> None:
+    def _resume(self, start: Iterate, violation: float) -> None:
         sdp, dual, penalty = self.sdp, start.multipliers, self.penalty
         usable = np.isfinite(np.where(dual.rows > 0, sdp.rows.lower, sdp.rows.upper))
         self.rows.weight[:] = np.where(usable, dual.rows, 0.0) * self.rows.norm / penalty
         diagonal = np.where(sdp.binary, dual.diagonal, np.minimum(dual.diagonal, 0.0))
         self.diagonal.weight[:] = diagonal / self.diagonal.limit / penalty
-        self.cuts = polyhedron.triangle_pool(dual.cuts, dual.weights / penalty, _NO_CUTS, self.unit)
         if len(dual.pentagons):
             weights = dual.pentagon_weights / penalty
             self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
@@ -120,6 +133,7 @@ class Engine:
         slack = residual if start.slack is None else start.slack
         self.vectors.primal[:] = start.moments / self.unit
         self.vectors.state[:] = self.vectors.primal - slack * scale
+        self._separate(dual.cuts, dual.weights / penalty, violation)
 
     def refresh(self, precise: bool = False) -> None:
         if precise and self.tracker.matrix.itemsize < 8:
@@ -136,17 +150,18 @@ class Engine:
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""
+        self._separate(self.cuts.codes, self.cuts.weight, tolerance)
+
+    def _separate(self, codes: Ints, weights: Floats, tolerance: float) -> None:
         sdp, order = self.sdp, self.sdp.frame.order
         if not sdp.mccormick:
             return
-        table = triangles.table_of(self.vectors.primal * self.unit, order)
-        active, weights = polyhedron.weighted(self.cuts, 1.0)
         wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
-        added = triangles.separate(table, active, wanted, tolerance, sdp.triangles)
-        self.cuts = polyhedron.triangle_pool(active, weights, added, self.unit)
-        if sdp.pentagons and len(added) < wanted:
-            self._turn += 1
-            known, weights = polyhedron.weighted(self.pentagons, 1.0)
+        point = self.vectors.primal, self.unit, order
+        self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
+        if sdp.pentagons and len(self.cuts.codes) - kept < wanted:
+            self._turn, active = self._turn + 1, self.cuts.codes[:kept]
+            known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
             added = pentagons.separate(table, active, self._turn, tries, known, limit, _PENTAGON_VIOLATION)
             self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
@@ -155,14 +170,13 @@ class Engine:
         return Multipliers(
             self.rows.weight * self.penalty / self.rows.norm,
             self.diagonal.weight * self.diagonal.limit * self.penalty,
-            *polyhedron.weighted(self.cuts, self.penalty),
-            *polyhedron.weighted(self.pentagons, self.penalty),
+            *polyhedron.weighted(*self.cuts[:2], self.penalty),
+            *polyhedron.weighted(*self.pentagons[:2], self.penalty),
         )
 
     def proofs(self, multipliers: Multipliers, needed: float, thorough: bool) -> Iterator[Multipliers]:
         """Those worth certifying. The mended ones are quick to check, and tell beforehand what they can give."""
-        normals = None if self.normals is None else np.linalg.qr(self.normals)[0]
-        candidate, at_best = mended(self.sdp, multipliers, self.scales, normals)
+        candidate, at_best = mended(self.sdp, multipliers, self.scales, self.normals)
         if not at_best < needed:
             yield candidate
         if thorough:

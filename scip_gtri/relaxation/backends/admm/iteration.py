@@ -27,6 +27,8 @@ from scip_gtri.relaxation.backends.admm.polyhedron import (
     sweep_triangles,
     weighted_sides,
 )
+from scip_gtri.relaxation.certificate import projected
+from scip_gtri.relaxation.sdp import packing
 from scip_gtri.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
@@ -73,8 +75,8 @@ def _pack(matrix: Floats, share: float, other: Floats, order: int, vector: Float
         first += i + 1
 
 
-@kernel
-def load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
+@subroutine
+def _load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
     """Hand the matrix part of `state` to the tracker, confined to the face."""
     matrix, count, normals, width = tracker.matrix, face.excluded, face.normals, len(tracker.matrix)
     _unpack(state, order, tracker.sign[0], matrix)
@@ -101,7 +103,7 @@ def load(state: Floats, order: int, face: Face, tracker: Tracker) -> None:
 
 @subroutine
 def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> None:
-    load(vectors.state, order, face, tracker)
+    _load(vectors.state, order, face, tracker)
     project(tracker, order)
     if tracker.sign[0] < 0 and face.excluded:
         multiply_transposed(face.normals, face.normals, face.work[1], order, face.excluded, order)
@@ -118,9 +120,10 @@ def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> 
 
 def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_negate: bool) -> None:
     """Decompose the iterate exactly, in case the tracker has lost an eigenvector. A projection must follow."""
-    tracker.sign[:] = 1.0, 0.0
-    load(vectors.state, order, face, tracker)
-    restart(tracker, order, face.normals[: face.excluded, :order], may_negate)
+    tables, normals = packing(order), face.normals[: face.excluded, :order]
+    matrix = tables.matrix(vectors.state[: tables.size] / np.sqrt(tables.copies))
+    tracker.sign[0], tracker.matrix[:order, :order] = 1.0, projected(matrix, normals.T if face.excluded else None)
+    restart(tracker, order, normals, may_negate)
 
 
 def rescale(vectors: Vectors, change: float, weights: Iterable[Floats]) -> None:

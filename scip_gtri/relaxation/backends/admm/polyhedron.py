@@ -83,13 +83,13 @@ def unit_rows(start: Ints, index: Ints, value: Floats, lower: Floats, upper: Flo
 
 
 @kernel
-def weighted(cuts: Cuts, factor: float) -> tuple[Ints, Floats]:
+def weighted(codes: Ints, weight: Floats, factor: float) -> tuple[Ints, Floats]:
     """The cuts that carry weight, and that weight times `factor`."""
-    codes, weight, count = np.empty(len(cuts.codes), np.int64), np.empty(len(cuts.codes)), 0
+    kept, scaled, count = np.empty(len(codes), np.int64), np.empty(len(codes)), 0
     for row in range(len(codes)):
-        codes[count], weight[count] = cuts.codes[row], factor * cuts.weight[row]
-        count += weight[count] > 0
-    return codes[:count], weight[:count]
+        kept[count], scaled[count] = codes[row], factor * weight[row]
+        count += scaled[count] > 0
+    return kept[:count], scaled[:count]
 
 
 @builder
@@ -109,7 +109,7 @@ def _pool(codes: Ints, weight: Floats, added: Ints, entries: int) -> Cuts:
     return cuts
 
 
-@kernel
+@builder
 def triangle_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cuts:
     cuts = _pool(codes, weight, added, 3)
     for row in range(len(cuts.codes)):

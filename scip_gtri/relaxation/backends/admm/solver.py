@@ -57,15 +57,13 @@ class _Best:
 
 class Admm:
     def solve(self, sdp: Sdp, start: Iterate | None, goal: Goal) -> Solution:
-        engine = (Engine if sdp.shape is None else CornerEngine)(sdp, None if start is None else transfer(start, sdp))
+        violation = _HASTY_VIOLATION if goal.haste else min(_HASTY_VIOLATION, 10 * goal.accuracy)
+        engine = (Engine if sdp.shape is None else CornerEngine)(sdp, start and transfer(start, sdp), violation)
         target = min(goal.target, sdp.ceiling)
         history: list[Progress] = []
         balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
         iterations = next_certificate = misses = 0
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
-        violation = _HASTY_VIOLATION if goal.haste else min(_HASTY_VIOLATION, 10 * goal.accuracy)
-        if start is not None:
-            engine.separate(violation)
         while True:
             history.append(progress := engine.advance(_ROUND))
             iterations += _ROUND
