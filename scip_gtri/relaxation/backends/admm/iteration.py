@@ -182,10 +182,11 @@ def _take_steps(
     point = cone[0].push
     for _ in range(steps):
         five, three, own = every
-        for _ in range(_SWEEPS):
+        for sweep in range(_SWEEPS):
             five = busy[0][: sweep_pentagons(point, larger, five, busy[0])]
             three = busy[1][: sweep_triangles(point, cuts, three, busy[1])]
-            own = busy[2][: sweep_rows(point, rows, own, busy[2])]
+            if sweep != 1:  # they are long, and a third sweep saves hardly an iteration
+                own = busy[2][: sweep_rows(point, rows, own, busy[2])]
             sweep_diagonal(point, diagonal)
         step(*cone)
 
