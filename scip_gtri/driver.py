@@ -242,7 +242,7 @@ class Solve:
     @property
     def _seconds(self) -> float:
         """Safe from another thread."""
-        return self._planning.seconds if self._planning else self._spent + self._current.model.getSolvingTime()
+        return self._planning.seconds if self._planning else self._spent + self._current.scip.seconds
 
     def _in_time(self, first: Floats | None) -> Outcome:
         qcqp = (self.problem or self.session.problem).qcqp

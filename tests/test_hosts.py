@@ -12,6 +12,7 @@ from pyscipopt import quicksum
 import scip_gtri
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Qcqp, Row, Terms
+from scip_gtri.scip.capi import Scip
 from tests.support import ROOT, build, close, empty, minimise, plain_optimum, write
 
 DENSE = generate.boxqp(11, 1.0, 7)
@@ -113,3 +114,21 @@ def test_install_gets_the_reformulations_too(tmp_path):
     plugins = scip_gtri.install(model)
     model.optimize()
     assert plugins.method == "sdp" and close(model.getObjVal(), OPTIMUM) and close(model.getDualbound(), OPTIMUM)
+
+
+def test_the_time_can_be_read_while_scip_takes_its_tree_down(capfd):
+    model, seen = empty(), []
+    scip = Scip(model)
+
+    class Reader(pyscipopt.Eventhdlr):
+        def eventinitsol(self):
+            seen.append(scip.seconds)
+
+        eventexitsol = eventinitsol
+
+    model.addVar(ub=1, obj=-1)
+    model.includeEventhdlr(Reader(), "reader", "")
+    model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+    model.optimize()
+    model.freeTransform()
+    assert len(seen) == 2 and 0 < seen[0] <= seen[1] and "ERROR" not in capfd.readouterr().err

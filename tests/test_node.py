@@ -1,5 +1,7 @@
 """Pinning, range reduction and warm starts keep every improving point."""
 
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +10,10 @@ from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.backends.admm import Admm
 from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
+from scip_gtri.relaxation.lifting import frame_of
+from scip_gtri.relaxation.long_rows import LongRows
 from scip_gtri.relaxation.node import Incumbent, NodeBounder, Options
+from scip_gtri.relaxation.sdp import Iterate, Multipliers
 from scip_gtri.relaxation.store import WarmStarts
 from tests.support import feasible_points, random_problem
 
@@ -62,6 +67,33 @@ def test_pinning_raises_the_lagrangian_by_at_most_its_losses(seed):
             weights @ problem.evaluate(pinned(problem.box, sides).clip(x))
             <= weights @ problem.evaluate(x) + loss + 1e-9
         )
+
+
+@given(st.integers(0, 10**6))
+def test_safe_pins_lower_the_lagrangian_by_their_margins(seed):
+    (problem, _), random = random_problem(seed, 6, rows=3), np.random.default_rng(seed)
+    lower = random.uniform(*problem.box)
+    box = Box(lower, lower + 10 ** random.uniform(-3, 0, 6) * (problem.box.upper - lower))
+    multipliers = np.where(np.isfinite(problem.lhs[1:]), 1.0, -1.0) * random.random(3)
+    sides, margins = Lagrangian.of(problem, box, np.arange(1, 4), multipliers).safe_pins(box, 0.0)
+    assert sides.any() and np.array_equal(margins > 0, sides != 0)
+    for x in np.where(random.random((100, 6)) < 0.5, *box):
+        moved = pinned(box, sides).clip(x)
+        drop = np.append(1.0, -multipliers) @ (problem.evaluate(x) - problem.evaluate(moved))
+        assert drop >= margins @ np.abs(x - moved) - 1e-9
+
+
+@given(st.integers(0, 10**6))
+def test_a_lacking_long_row_is_noticed_exactly_if_the_point_breaks_it(seed):
+    problem, random = generate.unitbox(15, 4, 1.0, seed), np.random.default_rng(seed)
+    x = random.random(15)
+    excess = random.normal(-0.5, 1, 5) * 1e-3
+    problem = replace(problem, rhs=np.append(np.inf, (problem.evaluate(x) - excess)[1:]))
+    frame = frame_of(problem, Box(*np.where(random.random(15) < 0.3, x, problem.box)))
+    point, keys = np.append(1.0, (x - frame.center)[frame.block] / frame.radius[frame.block]), np.empty(0, np.int64)
+    moments = point[frame.packing.row] * point[frame.packing.column]
+    near, lacks = LongRows(problem).near(Iterate(frame, keys, moments, Multipliers(np.empty(0), 0 * point)))
+    assert near.all() and lacks == (excess[1:] > 0).any()
 
 
 def test_warm_starts_stay_within_their_memory():

@@ -60,10 +60,13 @@ def _balls(problem: Qcqp, sdp: Sdp, size: Floats) -> None:
 
 def shape_of(problem: Qcqp, sdp: Sdp, slacks: Floats) -> Shape | None:
     """`slacks @ (1, s) >= 0` holds for all feasible points, and `sdp` has only the problem's own rows."""
+    has_balls = problem.only_squares[1:].any()
+    if not (len(slacks) or has_balls):
+        return None
     origin, size = np.zeros(sdp.frame.order), np.ones(sdp.frame.order)
     if len(slacks):
         _linear_groups(slacks, origin, size)
-    if problem.only_squares[1:].any():
+    if has_balls:
         _balls(problem, sdp, size)
     if 3 * np.count_nonzero(size != 1) < sdp.frame.order:
         return None

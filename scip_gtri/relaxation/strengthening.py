@@ -115,5 +115,4 @@ def products_among(keys: Ints) -> tuple[Mask, Ints, Mask, Ints, Floats]:
 
 def uses_products(sdp: Sdp, weights: Floats) -> bool:
     """Whether a bound with these row multipliers rests on multiplied rows."""
-    keys = sdp.rows.keys
-    return sdp.equalities is not None or sdp.shape is not None or bool(np.any(weights[_name_products(keys)]))
+    return sdp.equalities is not None or sdp.shape is not None or bool(weights[_name_products(sdp.rows.keys)].any())

@@ -48,7 +48,7 @@ class Scip:
         prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
         self.pointer: int = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(model.to_ptr(False), b"scip")
         self.infinity: float = model.infinity()
-        self._paused = 0
+        self._paused, self._seconds = 0, 0.0
         self._nesting: dict[tuple[int, bool], int] = {}
 
     def say(self, message: str) -> None:
@@ -62,6 +62,13 @@ class Scip:
         return self.lib.SCIPgetStage(self.pointer) > pyscipopt.SCIP_STAGE.PROBLEM and bool(
             self.lib.SCIPisStopped(self.pointer)
         )
+
+    @property
+    def seconds(self) -> float:
+        """Of solving. While SCIP takes a tree down, as in a restart, it would answer with an error message."""
+        if pyscipopt.SCIP_STAGE.PROBLEM <= self.lib.SCIPgetStage(self.pointer) <= pyscipopt.SCIP_STAGE.SOLVED:
+            self._seconds = self.lib.SCIPgetSolvingTime(self.pointer)
+        return self._seconds
 
     def transform(self) -> None:
         self.lib.SCIPtransformProb(self.pointer)

@@ -120,8 +120,8 @@ class Host:
             (False, new.lower, new.lower > old.lower),
             (True, new.upper, new.upper < old.upper),
         ):
-            for variable in np.flatnonzero(tighter & variables).tolist():
-                yield self.transformed[variable], float(bounds[variable]), upper
+            for variable in (tighter & variables).nonzero()[0].tolist():
+                yield self.transformed[variable], bounds.item(variable), upper
 
     def tighten(self, old: Box, new: Box, variables: Mask) -> tuple[int, bool]:
         """Shrink the current node; return the number of changes, and whether it stays feasible."""

@@ -18,7 +18,7 @@ class Monitor:
         self._reported, self._ray_check_at, self._solutions, self._constraints = -_INTERVAL, _FIRST_RAY_CHECK, 0, -1
 
     def report(self, improved: bool) -> None:
-        run, now = self.run, self.model.getSolvingTime()
+        run, now = self.run, self.run.host.scip.seconds
         if run.hooks.progress is None or not (improved or (run.host.is_solving and now >= self._reported + _INTERVAL)):
             return
         self._reported = now
