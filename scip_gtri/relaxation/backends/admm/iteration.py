@@ -118,6 +118,7 @@ def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> 
         vectors.primal[first + entry] = min(max(vectors.state[first + entry], -limit), limit)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the solver refuses an iterate that has overflowed
 def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_negate: bool) -> None:
     """Decompose the iterate exactly, in case the tracker has lost an eigenvector. A projection must follow."""
     tables, normals = packing(order), face.normals[: face.excluded, :order]
