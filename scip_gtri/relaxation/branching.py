@@ -13,6 +13,26 @@ from scip_gtri.relaxation.sdp import Solution
 
 _MIN_WIDTH = 1e-7
 """Narrower ranges, relative to their bounds, are not split."""
+_FAR, _RUNNER_UP = 1.4, 0.6
+"""A shortcut takes a gap of so many expected gains, and a second score of this share of the first."""
+
+
+class Shortcut(NamedTuple):
+    """The half of a range that holds the relaxed point gains little bound, and its solution is much the parent's.
+
+    Far from pruning, that half is not solved, but split at once in the variable that came second.
+    """
+
+    first: int
+    half: tuple[float, float]
+    second: int
+    point: float
+
+    def split(self, box: Box) -> "Split | None":
+        """None for any box but that half."""
+        is_half = self.half[0] <= box.lower[self.first] and box.upper[self.first] <= self.half[1]
+        divides = box.lower[self.second] < self.point < box.upper[self.second]
+        return split_at(box, self.second, self.point, 0.0) if is_half and divides else None
 
 
 class Split(NamedTuple):
@@ -24,6 +44,7 @@ class Split(NamedTuple):
     """Where SCIP may split the variable instead, if it shares the tree with us."""
     error: float
     """How much of the bound's weakness the relaxation's products explain."""
+    shortcut: Shortcut | None = None
 
 
 def _with_range(box: Box, variable: int, lower: float, upper: float) -> Box:
@@ -40,12 +61,13 @@ def split_at(box: Box, variable: int, point: float, error: float) -> Split:
 
 def to_both_ends(box: Box, split: Split) -> Split:
     ends = box.lower[split.variable], box.upper[split.variable]
-    return split._replace(pieces=tuple(_with_range(box, split.variable, end, end) for end in ends), rule=TWO_ENDS)
+    pieces = tuple(_with_range(box, split.variable, end, end) for end in ends)
+    return split._replace(pieces=pieces, rule=TWO_ENDS, shortcut=None)
 
 
 def by_support(problem: Qcqp, box: Box, x: Floats, zeros: ZeroProducts, split: Split) -> Split:
     """Where rows x y = 0 apply, decide who may leave zero. Unlike halving ranges, that comes to an end."""
-    if problem.integer[split.variable] or not len(zeros.x):
+    if problem.integer[split.variable]:
         return split
     free = box.free[zeros.x] & box.free[zeros.y] & ~problem.integer[zeros.x]
     width = np.where(box.finite & box.free, box.upper - box.lower, 1.0)
@@ -60,7 +82,7 @@ def by_support(problem: Qcqp, box: Box, x: Floats, zeros: ZeroProducts, split: S
     value = zeros.p[own[0]]
     partners, others = (zeros.x == variable) & (zeros.p == value) & zeros.exact, Box(box.lower.copy(), box.upper.copy())
     others.lower[zeros.y[partners]] = others.upper[zeros.y[partners]] = zeros.q[partners]
-    return split._replace(pieces=(_with_range(box, variable, value, value), others))
+    return split._replace(pieces=(_with_range(box, variable, value, value), others), shortcut=None)
 
 
 def _splittable(problem: Qcqp, box: Box) -> Mask:
@@ -86,10 +108,21 @@ def _violated_row_scores(problem: Qcqp, x: Floats, spread: Floats) -> Floats:
     return np.where(problem.variables_in(broken), spread, 0.0)
 
 
+def _split_point(problem: Qcqp, box: Box, variable: int, x: Floats, midpull: float) -> float:
+    lower, upper = box.lower.item(variable), box.upper.item(variable)
+    value = min(max(x.item(variable), lower), upper)
+    if problem.integer[variable]:
+        return float(min(np.floor(0.8 * value + 0.1 * (lower + upper)), upper - 1) + 0.5)
+    return float((1 - midpull) * value + midpull * 0.5 * (lower + upper))
+
+
 def choose_split(
-    problem: Qcqp, box: Box, solution: Solution, lagrangian: Lagrangian, gap: float, midpull: float
+    problem: Qcqp, box: Box, solution: Solution, lagrangian: Lagrangian, gap: float, midpull: float, room: float = 0.0
 ) -> Split | None:
-    """Split the variable whose products the relaxation misjudges most, as the Lagrangian weighs them."""
+    """Split the variable whose products the relaxation misjudges most, as the Lagrangian weighs them.
+
+    `room` is what the relaxation's value lacks for pruning, if a shortcut may be taken.
+    """
     iterate = solution.iterate
     frame = iterate.frame
     block, radius = frame.block, frame.radius[frame.block]
@@ -109,6 +142,7 @@ def choose_split(
     x = frame.point(iterate.moments)
     splittable = (frame.slot >= 0) & _splittable(problem, box)
     if error < 0.1 * gap:
+        room = 0.0
         fraction = np.where(problem.integer & splittable, np.abs(x - np.round(x)), 0.0)
         spread = np.zeros(problem.size)
         spread[block] = np.abs(covariance).max(axis=1, initial=0.0)
@@ -120,9 +154,12 @@ def choose_split(
     variable = int(scores.argmax())
     if not scores[variable] > 0:
         return None
-    lower, upper = box.lower[variable], box.upper[variable]
-    value = min(max(x[variable], lower), upper)
-    if problem.integer[variable]:
-        value = 0.8 * value + 0.1 * (lower + upper)
-        return split_at(box, variable, min(np.floor(value), upper - 1) + 0.5, error)
-    return split_at(box, variable, (1 - midpull) * value + midpull * 0.5 * (lower + upper), error)
+    split = split_at(box, variable, _split_point(problem, box, variable, x, midpull), error)
+    # A half's bound rises by about the score, over the half's share of the relaxed solution.
+    first, share = scores[variable], 0.5 + 0.5 * abs(iterate.moments[frame.slot[variable]])
+    scores[variable] = 0.0
+    second = int(scores.argmax())
+    if problem.integer[variable] or room * share <= _FAR * first or scores[second] < _RUNNER_UP * first:
+        return split
+    half = (-np.inf, split.point) if x[variable] < split.point else (split.point, np.inf)
+    return split._replace(shortcut=Shortcut(variable, half, second, _split_point(problem, box, second, x, midpull)))

@@ -285,3 +285,5 @@ class Solution:
     iterations: int
     curvature: Floats | None = None
     """The part of the objective, as a matrix on s, that was kept as a convex function and not lifted."""
+    estimate: float = np.inf
+    """Of the relaxation's value, from a back end that may stop well short of it. It proves nothing."""

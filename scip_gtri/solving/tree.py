@@ -52,7 +52,7 @@ class Tree:
             if self._opener is not None and order > configuration["maxorder"]:
                 self.bounder, self._opener = self._opener, None
             else:
-                self.bounder = configuration.bounder(method, *tools, run.hooks.record)
+                self.bounder = configuration.bounder(method, *tools, run.hooks.record, self.plan.alone)
                 self.bounder.on_rise = self._on_rise
         if self.obstacle:
             run.say(f"The SDP bound is not used: {self.obstacle}.")

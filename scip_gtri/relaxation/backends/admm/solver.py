@@ -84,7 +84,8 @@ class Admm:
                     if closing and best.bound < target:
                         engine.rescale(1 / _CLOSING)
                     converged = settled and estimate - best.bound < tolerance
-                    return Solution(engine.iterate(multipliers), best.bound, best.proof, converged, iterations)
+                    iterate = engine.iterate(multipliers)
+                    return Solution(iterate, best.bound, best.proof, converged, iterations, estimate=estimate)
                 misses, next_certificate = misses + 1, iterations + iterations // 10
                 stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
