@@ -23,12 +23,12 @@ from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
 
-_HASTE = 0.9
+_HASTE = 2.0
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
 _ROOT_HASTE = 0.1
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
-_TILT_HASTE, _TILT_ITERATIONS = 0.5, 200
+_TILT_HASTE, _TILT_ITERATIONS = 1.5, 200
 _PENTAGON_ORDER = 55
 """In smaller matrices five-point rows save no time."""
 

@@ -51,7 +51,7 @@ class Packing(NamedTuple):
 @cache
 def packing(order: int) -> Packing:
     row, column = (indices.astype(np.int32) for indices in np.tril_indices(order))
-    position = np.empty((order, order), np.int32)
+    position = np.empty((order, order), np.intp)  # `take` would convert any other kind, at every call
     position[row, column] = position[column, row] = np.arange(len(row))
     return Packing(row, column, position, position.diagonal().copy(), np.where(row == column, 1.0, 2.0))
 

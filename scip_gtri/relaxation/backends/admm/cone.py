@@ -7,6 +7,7 @@ vanishes as the iteration settles, and bounds never rest on it. So single precis
 the iteration has come close to that.
 """
 
+import ctypes
 import math
 from typing import NamedTuple
 
@@ -54,9 +55,8 @@ def tracker(order: int, least_width: int, precise: bool) -> Tracker:
     width = -(-max(order, least_width) // lanes) * lanes
     # Rows that start on a cache line make the products a third faster.
     memory = np.zeros((6 * width + 3) * width + lanes, kind)
-    rows = memory[-memory.__array_interface__["data"][0] // kind.itemsize % lanes :][: (6 * width + 3) * width].reshape(
-        -1, width
-    )
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // kind.itemsize % lanes
+    rows = memory[first : first - lanes].reshape(-1, width)
     matrix, projection, basis, image, spare, small = rows[:-3].reshape(6, width, width)
     tracked, sign = np.zeros(2, np.int64), np.array([1.0, 0.0])
     return Tracker(matrix, projection, basis, rows[-3], rows[-2:], tracked, image, spare, small, sign)

@@ -19,7 +19,7 @@ from scip_gtri.relaxation.backends.admm.iteration import Face, Vectors
 from scip_gtri.relaxation.backends.admm.polyhedron import Cuts, UnitRows
 from scip_gtri.relaxation.certificate import dual_residual, projected
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Shape
-from scip_gtri.sparse import Sparse, csr_array, eye_array, vstack
+from scip_gtri.sparse import Entries, Sparse, csr_array, eye_array, vstack
 
 _PENALTY = 1.0
 _CUTS_PER_VARIABLE = 5
@@ -187,9 +187,7 @@ class CornerEngine:
         matrix.eliminate_zeros()
         lower = np.append(sdp.rows.lower, np.where(sdp.binary[1:], 1.0, -np.inf)) - self.constants
         upper = np.append(sdp.rows.upper, np.ones(len(diagonal))) - self.constants
-        return polyhedron.unit_rows(
-            matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, lower, upper, self.unit
-        )
+        return polyhedron.unit_rows(Entries.of(matrix), lower, upper, self.unit)
 
     def _resume(self, start: Iterate) -> None:
         sdp, dual, penalty, tables = self.sdp, start.multipliers, self.penalty, self.sdp.frame.packing

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
+from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.jit import kernel
 from scip_gtri.relaxation.backends.admm import cone, iteration, polyhedron
 from scip_gtri.relaxation.certificate import dual_residual, mended
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
+from scip_gtri.sparse import Entries
 
 _PENALTY = 0.6
 """ADMM's penalty, for an objective whose norm is the matrix's order."""
@@ -92,48 +93,76 @@ def _renewed(
     return polyhedron.triangle_pool(codes, weights, added, unit), table, len(codes)
 
 
+@kernel
+def _set_up(
+    objective: Floats,
+    binary: Mask,
+    sides: tuple[Entries, Floats, Floats],
+    factor: float,
+    point: tuple[Floats, Floats],
+    dual: tuple[Floats, Floats, Floats],
+) -> tuple[Floats, Floats, float, polyhedron.UnitRows, polyhedron.Diagonal, iteration.Vectors]:
+    """The coordinates, the penalty and all but the cuts, at the given moments, slack, residual and multipliers."""
+    (entries, lower, upper), (moments, slack), (residual, of_rows, of_diagonal) = sides, point, dual
+    order, size, squares = len(binary), len(objective), 0.0
+    scales, unit = coordinates(objective, order)
+    for entry in range(size):
+        squares += objective[entry] * unit[entry] * objective[entry] * unit[entry]
+    penalty = factor * _PENALTY * (np.sqrt(squares) if squares > 0 else 1.0) / order
+    rows = polyhedron.unit_rows(entries, lower, upper, unit)
+    for row in range(len(lower)):
+        if abs(lower[row] if of_rows[row] > 0 else upper[row]) < np.inf:
+            rows.weight[row] = of_rows[row] * rows.norm[row] / penalty
+    diagonal = polyhedron.Diagonal(np.empty(order, np.uint32), np.empty(order), binary, np.empty(order))
+    for i in range(order):
+        diagonal.position[i], diagonal.limit[i] = triangles.packed(i, i), scales[i] * scales[i]
+        diagonal.weight[i] = (of_diagonal[i] if binary[i] or of_diagonal[i] < 0 else 0.0) / diagonal.limit[i] / penalty
+    cost, state, primal, push = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for entry in range(size):
+        scale = unit[entry] / penalty
+        cost[entry], push[entry] = objective[entry] * scale, (objective[entry] - residual[entry]) * scale
+        primal[entry] = moments[entry] / unit[entry]
+        state[entry] = primal[entry] - slack[entry] * scale
+    limits = np.empty(size - triangles.packed(0, order))
+    for entry in range(len(limits)):
+        limits[entry] = scales[0]
+    return scales, unit, penalty, rows, diagonal, iteration.Vectors(cost, state, primal, push, limits)
+
+
+def _center(sdp: Sdp) -> Iterate:
+    frame = sdp.frame
+    moments, dual = np.zeros(frame.size), Multipliers(np.zeros(len(sdp.rows.keys)), np.zeros(frame.order))
+    moments[frame.packing.diagonal] = 1.0
+    return Iterate(frame, sdp.rows.keys, moments, dual, np.zeros(frame.size))
+
+
 class Engine:
     def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
         """From a start, the cuts that it misses by `violation` join at once."""
-        self.sdp, frame, packing = sdp, sdp.frame, sdp.frame.packing
-        self.scales, self.unit = scales, _ = coordinates(sdp.objective, frame.order)
-        linear_scales, cost = np.full(len(frame.linear), scales[0]), sdp.objective * self.unit
-        self.factor = 1.0 if start is None else start.penalty
-        self.penalty = self.factor * _PENALTY * (float(cost @ cost) ** 0.5 or 1.0) / frame.order
-        self.rows = polyhedron.unit_rows(*sdp.rows.entries, sdp.rows.lower, sdp.rows.upper, self.unit)
-        self.diagonal = polyhedron.Diagonal(packing.diagonal, scales**2, sdp.binary, np.zeros(frame.order))
-        self.normals = None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / scales[:, None])[0]
-        self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
-        self.vectors = iteration.Vectors(
-            cost / self.penalty, np.zeros(frame.size), np.zeros(frame.size), np.zeros(frame.size), linear_scales
+        first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
+        self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
+        residual = dual_residual(sdp, dual)[0]
+        self.scales, self.unit, self.penalty, self.rows, self.diagonal, self.vectors = _set_up(
+            sdp.objective,
+            sdp.binary,
+            (rows.entries, rows.lower, rows.upper),
+            self.factor,
+            (first.moments, residual if first.slack is None else first.slack),
+            (residual, dual.rows, dual.diagonal),
         )
-        self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, 0
-        if start is None:
-            self.vectors.state[packing.diagonal] = self.diagonal.limit
-        else:
-            self._resume(start, violation)
-        basis = None if start is None or self.face.excluded else start.basis
-        if basis is not None and cone.adopt(self.tracker, frame.order, basis * scales):
+        self.normals = None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / self.scales[:, None])[0]
+        self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
+        self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, len(dual.cuts)
+        if len(dual.pentagons):
+            weights = dual.pentagon_weights / self.penalty
+            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
+        if start is not None:
+            self._separate(dual.cuts, dual.weights / self.penalty, violation)
+        basis = None if self.face.excluded else first.basis
+        if basis is not None and cone.adopt(self.tracker, frame.order, basis * self.scales):
             self._projections = _FIRST_PROJECTIONS
         else:
             self.refresh()
-
-    def _resume(self, start: Iterate, violation: float) -> None:
-        sdp, dual, penalty = self.sdp, start.multipliers, self.penalty
-        usable = np.isfinite(np.where(dual.rows > 0, sdp.rows.lower, sdp.rows.upper))
-        self.rows.weight[:] = np.where(usable, dual.rows, 0.0) * self.rows.norm / penalty
-        diagonal = np.where(sdp.binary, dual.diagonal, np.minimum(dual.diagonal, 0.0))
-        self.diagonal.weight[:] = diagonal / self.diagonal.limit / penalty
-        if len(dual.pentagons):
-            weights = dual.pentagon_weights / penalty
-            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
-        self._turn, scale = len(dual.cuts), self.unit / penalty
-        residual = dual_residual(sdp, dual)[0]
-        self.vectors.push[:] = (sdp.objective - residual) * scale
-        slack = residual if start.slack is None else start.slack
-        self.vectors.primal[:] = start.moments / self.unit
-        self.vectors.state[:] = self.vectors.primal - slack * scale
-        self._separate(dual.cuts, dual.weights / penalty, violation)
 
     def refresh(self, precise: bool = False) -> None:
         if precise and self.tracker.matrix.itemsize < 8:
@@ -145,8 +174,8 @@ class Engine:
     def advance(self, steps: int) -> Progress:
         order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
         values = iteration.iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
-        self._projections = 0
-        return Progress(*(self.sdp.offset + self.penalty * value for value in values))
+        self._projections, offset, penalty = 0, self.sdp.offset, self.penalty
+        return Progress(offset + penalty * values[0], offset + penalty * values[1], offset + penalty * values[2])
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""

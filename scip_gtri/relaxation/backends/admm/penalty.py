@@ -21,7 +21,7 @@ class Balance:
     def change(self, vectors: Vectors, penalty: float) -> float:
         """What to multiply the penalty by."""
         primal, slack, wanted = vectors.primal, vectors.primal - vectors.state, 1.0
-        ratio = float(np.linalg.norm(slack) / (np.linalg.norm(primal) + 1e-12))
+        ratio = (float(slack @ slack) / (float(primal @ primal) + 1e-24)) ** 0.5
         if self.shaped:
             if self._last is not None:
                 moves = np.linalg.norm(primal - self._last[0]), np.linalg.norm(slack - self._last[1] / penalty)

@@ -15,13 +15,14 @@ from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts import pentagons
 from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import builder, kernel, subroutine
+from scip_gtri.sparse import Entries
 
 _NEAR = 0.1
 """Rows with less slack than this are swept."""
 
 
 class UnitRows(NamedTuple):
-    """Rows of norm 1. A row as long as the unknown vector is stored whole and has no indices."""
+    """Rows of norm 1. A long row is stored whole, without indices, and padded to keep the next one aligned."""
 
     start: Ints
     position: Ints
@@ -51,13 +52,13 @@ class Cuts(NamedTuple):
 
 
 @kernel
-def unit_rows(start: Ints, index: Ints, value: Floats, lower: Floats, upper: Floats, unit: Floats) -> UnitRows:
+def unit_rows(entries: Entries, lower: Floats, upper: Floats, unit: Floats) -> UnitRows:
     """Normalise a CSR matrix whose columns are to be multiplied by `unit`."""
-    count, size = len(lower), len(unit)
+    (start, index, value), count, size = entries, len(lower), len(unit)
     new_start = np.zeros(count + 1, np.int64)
     for row in range(count):
         length = start[row + 1] - start[row]
-        new_start[row + 1] = new_start[row] + (size if 6 * length > size else length)
+        new_start[row + 1] = new_start[row] + (-(-size // 4) * 4 if 6 * length > size else length)
     new_index = np.empty(new_start[count], np.uint32)
     new_value = np.zeros(new_start[count])
     norm, new_lower, new_upper = np.empty(count), np.empty(count), np.empty(count)
@@ -65,7 +66,7 @@ def unit_rows(start: Ints, index: Ints, value: Floats, lower: Floats, upper: Flo
         part = new_value[new_start[row] : new_start[row + 1]]
         for entry in range(start[row], start[row + 1]):
             column = np.uint32(index[entry])
-            if len(part) == size:
+            if len(part) >= size:
                 part[column] = value[entry] * unit[column]
             else:
                 part[entry - start[row]] = value[entry] * unit[column]
@@ -162,10 +163,12 @@ def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
 
 
 @subroutine
-def _dense_activity(value: Floats, first: int, point: Floats) -> float:
-    total, start = 0.0, np.uint64(first)
+def _dense_activity(value: Floats, first: int, point: Floats, earlier: int, step: float) -> float:
+    """Of the row that begins at `first`, after a step along the one at `earlier`. One pass does both."""
+    total, start, before = 0.0, np.uint64(first), np.uint64(earlier)
     for entry in range(np.uint64(len(point))):
-        total += value[start + entry] * point[entry]
+        moved = point[entry] + step * value[before + entry]
+        point[entry], total = moved, total + value[start + entry] * moved
     return total
 
 
@@ -184,8 +187,9 @@ def near_rows(rows: UnitRows, point: Floats) -> Ints:
         slack[row] -= moved
         if slack[row] < _NEAR:
             activity = 0.0
-            if start[row + 1] - start[row] == len(point):
-                activity = _dense_activity(value, start[row], point)
+            if start[row + 1] - start[row] >= len(point):
+                for entry in range(np.uint64(len(point))):
+                    activity += value[np.uint64(start[row]) + entry] * point[entry]
             else:
                 for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
                     activity += value[entry] * point[position[entry]]
@@ -207,13 +211,15 @@ def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> int:
         rows.lower,
         rows.upper,
     )
-    count = 0
+    count, earlier, owed = 0, 0, 0.0
     for row in chosen:
         first, last, free = np.uint64(start[row]), np.uint64(start[row + 1]), -weight[row]
-        dense = last - first == len(point)
+        dense = last - first >= len(point)
         if dense:
-            free += _dense_activity(value, start[row], point)
+            free += _dense_activity(value, start[row], point, earlier, owed)
         else:
+            if owed != 0:
+                _dense_activity(value, earlier, point, earlier, owed)
             at = first
             while at < last:  # unlike a range, this is not vectorised, which would be slower here
                 free += value[at] * point[position[at]]
@@ -221,12 +227,12 @@ def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> int:
         new = (lower[row] if free < lower[row] else upper[row] if free > upper[row] else free) - free
         step, weight[row], busy[count] = new - weight[row], new, row
         count += new != 0
-        if step != 0 and dense:
-            for entry in range(np.uint64(len(point))):
-                point[entry] += step * value[first + entry]
-        elif step != 0:
+        earlier, owed = (start[row], step) if dense else (earlier, 0.0)
+        if step != 0 and not dense:
             for entry in range(first, last):
                 point[position[entry]] += step * value[entry]
+    if owed != 0:
+        _dense_activity(value, earlier, point, earlier, owed)
     return count
 
 
