@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
+from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.cuts.triangles import packed
+from scip_gtri.jit import kernel
 from scip_gtri.problem.narrowing import SPLIT, TWO_ENDS, Rule
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.structure import ZeroProducts
@@ -13,26 +15,9 @@ from scip_gtri.relaxation.sdp import Solution
 
 _MIN_WIDTH = 1e-7
 """Narrower ranges, relative to their bounds, are not split."""
-_FAR, _RUNNER_UP = 1.4, 0.6
-"""A shortcut takes a gap of so many expected gains, and a second score of this share of the first."""
-
-
-class Shortcut(NamedTuple):
-    """The half of a range that holds the relaxed point gains little bound, and its solution is much the parent's.
-
-    Far from pruning, that half is not solved, but split at once in the variable that came second.
-    """
-
-    first: int
-    half: tuple[float, float]
-    second: int
-    point: float
-
-    def split(self, box: Box) -> "Split | None":
-        """None for any box but that half."""
-        is_half = self.half[0] <= box.lower[self.first] and box.upper[self.first] <= self.half[1]
-        divides = box.lower[self.second] < self.point < box.upper[self.second]
-        return split_at(box, self.second, self.point, 0.0) if is_half and divides else None
+_FAR, _RUNNER_UP = 1.2, 0.55
+"""A half is split again if it lacks so many times its gain, and the next best score is this share of the best."""
+_NO_CURVATURE = np.empty((0, 0))
 
 
 class Split(NamedTuple):
@@ -44,7 +29,6 @@ class Split(NamedTuple):
     """Where SCIP may split the variable instead, if it shares the tree with us."""
     error: float
     """How much of the bound's weakness the relaxation's products explain."""
-    shortcut: Shortcut | None = None
 
 
 def _with_range(box: Box, variable: int, lower: float, upper: float) -> Box:
@@ -61,8 +45,7 @@ def split_at(box: Box, variable: int, point: float, error: float) -> Split:
 
 def to_both_ends(box: Box, split: Split) -> Split:
     ends = box.lower[split.variable], box.upper[split.variable]
-    pieces = tuple(_with_range(box, split.variable, end, end) for end in ends)
-    return split._replace(pieces=pieces, rule=TWO_ENDS, shortcut=None)
+    return split._replace(pieces=tuple(_with_range(box, split.variable, end, end) for end in ends), rule=TWO_ENDS)
 
 
 def by_support(problem: Qcqp, box: Box, x: Floats, zeros: ZeroProducts, split: Split) -> Split:
@@ -82,7 +65,7 @@ def by_support(problem: Qcqp, box: Box, x: Floats, zeros: ZeroProducts, split: S
     value = zeros.p[own[0]]
     partners, others = (zeros.x == variable) & (zeros.p == value) & zeros.exact, Box(box.lower.copy(), box.upper.copy())
     others.lower[zeros.y[partners]] = others.upper[zeros.y[partners]] = zeros.q[partners]
-    return split._replace(pieces=(_with_range(box, variable, value, value), others), shortcut=None)
+    return split._replace(pieces=(_with_range(box, variable, value, value), others))
 
 
 def _splittable(problem: Qcqp, box: Box) -> Mask:
@@ -108,12 +91,35 @@ def _violated_row_scores(problem: Qcqp, x: Floats, spread: Floats) -> Floats:
     return np.where(problem.variables_in(broken), spread, 0.0)
 
 
-def _split_point(problem: Qcqp, box: Box, variable: int, x: Floats, midpull: float) -> float:
+@kernel
+def _misjudged(
+    moments: Floats, block: Ints, radius: Floats, lagrangian: Lagrangian, curvature: Floats
+) -> tuple[Floats, Floats, float]:
+    """For each variable, the weighted errors of its products and its largest covariance; and the size of all errors."""
+    place, scores, spread, total = np.zeros(len(radius), np.int64), np.zeros(len(radius)), np.zeros(len(radius)), 0.0
+    for row, variable in enumerate(lagrangian.variables):
+        place[variable] = row
+    for j, second in enumerate(block):
+        part = moments[packed(0, j + 1) :]
+        for i in range(j + 1):
+            first = block[i]
+            covariance = part[i + 1] - part[0] * moments[packed(0, i + 1)]
+            weight = 0.5 * lagrangian.hessian[place[second], place[first]] * radius[first] * radius[second]
+            # A QP has no cone to make the errors cancel.
+            error = (abs(weight) + abs(curvature[j, i])) * abs(covariance) if len(curvature) else weight * covariance
+            scores[first] += error
+            scores[second] += error * (i < j)
+            spread[first], spread[second] = max(spread[first], abs(covariance)), max(spread[second], abs(covariance))
+            total += abs(error) * (1 + (i < j))
+    return scores, spread, total
+
+
+def _split_near(problem: Qcqp, box: Box, variable: int, value: float, midpull: float, error: float) -> Split:
     lower, upper = box.lower.item(variable), box.upper.item(variable)
-    value = min(max(x.item(variable), lower), upper)
+    value = min(max(value, lower), upper)
     if problem.integer[variable]:
-        return float(min(np.floor(0.8 * value + 0.1 * (lower + upper)), upper - 1) + 0.5)
-    return float((1 - midpull) * value + midpull * 0.5 * (lower + upper))
+        return split_at(box, variable, min(np.floor(0.8 * value + 0.1 * (lower + upper)), upper - 1) + 0.5, error)
+    return split_at(box, variable, (1 - midpull) * value + midpull * 0.5 * (lower + upper), error)
 
 
 def choose_split(
@@ -121,45 +127,33 @@ def choose_split(
 ) -> Split | None:
     """Split the variable whose products the relaxation misjudges most, as the Lagrangian weighs them.
 
-    `room` is what the relaxation's value lacks for pruning, if a shortcut may be taken.
+    The half of a continuous range that holds the relaxed point gains little bound, and has much the same solution.
+    If that leaves it well short of the `room` that would prune it, it is split at once in the next best variable.
     """
-    iterate = solution.iterate
-    frame = iterate.frame
-    block, radius = frame.block, frame.radius[frame.block]
-    moments = frame.packing.matrix(iterate.moments)
-    covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
-    place = np.searchsorted(lagrangian.variables, block)
-    weights = lagrangian.hessian[place][:, place] * np.outer(radius, 0.5 * radius)
-    errors = weights * covariance
-    if solution.curvature is not None:  # a QP has no cone to make these errors cancel
-        errors = (np.abs(weights) + np.abs(solution.curvature)) * np.abs(covariance)
+    frame, moments = solution.iterate.frame, solution.iterate.moments
+    curvature = _NO_CURVATURE if solution.curvature is None else np.ascontiguousarray(solution.curvature)
+    errors, spread, error = _misjudged(moments, frame.block, frame.radius, lagrangian, curvature)
     # Among equal errors, a range that has been split less has more to give.
-    whole = (problem.box.upper - problem.box.lower)[block]
-    scores = np.zeros(problem.size)
-    scores[block] = np.abs(errors.sum(axis=1)) * np.where(np.isfinite(whole), radius / np.maximum(whole, radius), 0.5)
-    error = float(np.abs(errors).sum())
+    whole = problem.box.upper - problem.box.lower
+    scores = np.abs(errors) * np.where(whole < np.inf, frame.radius / (np.maximum(whole, frame.radius) + 1e-300), 0.5)
 
-    x = frame.point(iterate.moments)
+    x = frame.point(moments)
     splittable = (frame.slot >= 0) & _splittable(problem, box)
     if error < 0.1 * gap:
-        room = 0.0
-        fraction = np.where(problem.integer & splittable, np.abs(x - np.round(x)), 0.0)
-        spread = np.zeros(problem.size)
-        spread[block] = np.abs(covariance).max(axis=1, initial=0.0)
+        fraction, room = np.where(problem.integer & splittable, np.abs(x - np.round(x)), 0.0), 0.0
         if fraction.max() > (1e-2 if error > 1e-6 * gap else 1e-7):
             scores = fraction
         elif (fallback := _violated_row_scores(problem, x, spread) * splittable).max() > 1e-3:
             scores = fallback
     scores = scores * splittable
     variable = int(scores.argmax())
-    if not scores[variable] > 0:
+    if not (score := scores.item(variable)) > 0:
         return None
-    split = split_at(box, variable, _split_point(problem, box, variable, x, midpull), error)
+    split = _split_near(problem, box, variable, x.item(variable), midpull, error)
     # A half's bound rises by about the score, over the half's share of the relaxed solution.
-    first, share = scores[variable], 0.5 + 0.5 * abs(iterate.moments[frame.slot[variable]])
+    gain = score / (0.5 + 0.5 * abs(moments.item(frame.slot[variable])))
     scores[variable] = 0.0
-    second = int(scores.argmax())
-    if problem.integer[variable] or room * share <= _FAR * first or scores[second] < _RUNNER_UP * first:
+    if problem.integer[variable] or room <= _FAR * gain or scores[second := int(scores.argmax())] < _RUNNER_UP * score:
         return split
-    half = (-np.inf, split.point) if x[variable] < split.point else (split.point, np.inf)
-    return split._replace(shortcut=Shortcut(variable, half, second, _split_point(problem, box, second, x, midpull)))
+    near, far = split.pieces if x[variable] < split.point else split.pieces[::-1]
+    return split._replace(pieces=(far, *_split_near(problem, near, second, x.item(second), midpull, error).pieces))

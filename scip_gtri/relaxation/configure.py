@@ -87,9 +87,8 @@ class Configuration:
         return _load_low_rank()(self.problem, self["mccormick"] and self["triangles"] and not only_opens, stopped, gate)
 
     def bounder(
-        self, method: str, stopped: Callable[[], bool], gate: Gate, record: Record | None = None, alone: bool = False
+        self, method: str, stopped: Callable[[], bool], gate: Gate, record: Record | None = None
     ) -> NodeBounder:
-        """Only a bounder that has the tree to itself, `alone`, may leave a node without a bound."""
         options = Options(
             mccormick=self["mccormick"],
             triangles=self["triangles"],
@@ -100,7 +99,6 @@ class Configuration:
             iterations=self["iterations"],
             root_iterations=self["rootiterations"],
             midpull=self.parameter("branching/gtri/midpull"),
-            shortcuts=alone,
         )
         backend = self.semidefinite()
         if method == "qcr":

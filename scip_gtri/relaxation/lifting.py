@@ -3,6 +3,7 @@
 import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
+from scip_gtri.cuts.triangles import packed
 from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.relaxation.sdp import Frame, Rows, Sdp
@@ -96,13 +97,33 @@ def _scale_functions(
     return constant, objective_error, broken, entries, (lower[:kept], upper[:kept], keys[:kept])
 
 
+@kernel
+def _numbered(radius: Floats, in_matrix: Mask) -> tuple[Ints, Ints, Ints, Ints]:
+    """A frame's `block`, `linear`, `place` and `slot`."""
+    block, linear = np.empty(len(radius), np.int64), np.empty(len(radius), np.int64)
+    place, slot, rows, others = np.empty(len(radius), np.int64), np.empty(len(radius), np.int64), 0, 0
+    for variable in range(len(radius)):
+        place[variable], slot[variable] = 0, -1
+        if radius[variable] > 0 and in_matrix[variable]:
+            block[rows], place[variable], slot[variable] = variable, rows + 1, packed(0, rows + 1)
+            rows += 1
+        elif radius[variable] > 0:
+            linear[others] = variable
+            others += 1
+    for other in range(others):
+        slot[linear[other]] = packed(0, rows + 1) + other
+    return block[:rows], linear[:others], place, slot
+
+
+def framed(center: Floats, radius: Floats, in_matrix: Mask) -> Frame:
+    return Frame(center, radius, *_numbered(radius, in_matrix))
+
+
 def frame_of(problem: Qcqp, box: Box) -> Frame:
     """Scale a box. Fixed and unbounded variables become constants; no lifted row may hold the latter."""
     lower, upper = box if (finite := box.finite).all() else (np.where(finite, side, 0.0) for side in box)
     center = 0.5 * (lower + upper)
-    radius = np.maximum(upper - center, center - lower)
-    free = radius > 0
-    return Frame(center, radius, (free & problem.in_matrix).nonzero()[0], (free & ~problem.in_matrix).nonzero()[0])
+    return framed(center, np.maximum(upper - center, center - lower), problem.in_matrix)
 
 
 def lift(problem: Qcqp, box: Box, rows: Mask | None = None, keep_redundant: bool = False) -> Sdp:

@@ -11,7 +11,7 @@ from scip_gtri.problem.narrowing import PINNING, PROPAGATION, RANGE_REDUCTION, R
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.structure import optimal_at_an_end, zero_products
 from scip_gtri.relaxation.backends.base import Backend, Goal
-from scip_gtri.relaxation.branching import Shortcut, Split, by_support, choose_split, to_both_ends
+from scip_gtri.relaxation.branching import Split, by_support, choose_split, to_both_ends
 from scip_gtri.relaxation.certificate import price_of_tolerance
 from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
 from scip_gtri.relaxation.lifting import lift
@@ -56,7 +56,6 @@ class Options:
     root_iterations: int = 2000
     accuracy: float = 1e-5
     midpull: float = 0.8
-    shortcuts: bool = False
 
 
 class Inheritance(NamedTuple):
@@ -69,7 +68,6 @@ class Inheritance(NamedTuple):
     """Whether the children should look for variables to pin."""
     near: Mask
     """The rows that are worth taking."""
-    shortcut: Shortcut | None = None
 
 
 @dataclass(frozen=True)
@@ -148,9 +146,6 @@ class NodeBounder:
         return node
 
     def _bound(self, box: Box, parent: Inheritance | None, incumbent: Incumbent, search: Search | None) -> NodeBound:
-        if parent is not None and parent.shortcut is not None and (split := parent.shortcut.split(box)):
-            split, cuts = self._best_form(box, split, parent.iterate), len(parent.iterate.multipliers.cuts)
-            return NodeBound(-np.inf, box, split, parent._replace(shortcut=None), cuts)
         problem, options, self._allowance = self.problem, self.options, incumbent.allowance
         rows = np.ones(problem.function_count, bool) if parent is None else parent.rows
         usable = rows if parent is None else rows & parent.near
@@ -207,9 +202,13 @@ class NodeBounder:
             alive[sdp.rows.keys[sdp.rows.keys < problem.function_count]] = True
             rows = alive | (rows & ~usable)
         gap = min(incumbent.target - bound, 0.05 * sdp.scale)
-        room = incumbent.target - solution.estimate if options.shortcuts and incumbent.target < np.inf else 0.0
+        # A proof states one split at a time.
+        room = 0.0 if self._provable or incumbent.target == np.inf else incumbent.target - solution.estimate
         split = choose_split(problem, box, solution, lagrangian, gap, options.midpull, room)
-        split = split and self._best_form(box, split, solution.iterate)
+        if split is not None and self._at_an_end[split.variable] and self.gate.allows(TWO_ENDS):
+            split = to_both_ends(box, split)
+        elif split is not None and self._zeros is not None and len(self._zeros.x):
+            split = by_support(problem, box, sdp.frame.point(solution.iterate.moments), self._zeros, split)
         near, lacks_a_row = self._long_rows.near(solution.iterate)
         stalled = not lacks_a_row and (
             split is None
@@ -220,18 +219,11 @@ class NodeBounder:
             bound,
             box,
             split,
-            Inheritance(solution.iterate, rows, pinnable, near, None if split is None or stalled else split.shortcut),
+            Inheritance(solution.iterate, rows, pinnable, near),
             len(solution.proof.cuts),
             sdp.scale,
             stalled,
         )
-
-    def _best_form(self, box: Box, split: Split, iterate: Iterate) -> Split:
-        if self._at_an_end[split.variable] and self.gate.allows(TWO_ENDS):
-            return to_both_ends(box, split)
-        if self._zeros is None or not len(self._zeros.x):
-            return split
-        return by_support(self.problem, box, iterate.frame.point(iterate.moments), self._zeros, split)
 
     def _solve_pinned(
         self, box: Box, rows: Mask, sides: Floats, start: Iterate | None, goal: Goal

@@ -66,6 +66,10 @@ class Frame:
     """The variables of rows 1, 2, ... of the moment matrix."""
     linear: Ints
     """The variables that follow the matrix. All others are constants."""
+    place: Ints
+    """Each variable's row of the moment matrix; 0 if it has none."""
+    slot: Ints
+    """Where each variable stands in the unknown vector; -1 for a constant."""
 
     @cached_property
     def order(self) -> int:
@@ -78,21 +82,6 @@ class Frame:
     @cached_property
     def size(self) -> int:
         return self.packing.size + len(self.linear)
-
-    @cached_property
-    def place(self) -> Ints:
-        """Each variable's row of the moment matrix; 0 if it has none."""
-        place = np.zeros(len(self.center), np.int64)
-        place[self.block] = np.arange(1, self.order)
-        return place
-
-    @cached_property
-    def slot(self) -> Ints:
-        """Where each variable stands in the unknown vector; -1 for a constant."""
-        slot = np.full(len(self.center), -1, np.int64)
-        slot[self.block] = self.packing.position[1:, 0]
-        slot[self.linear] = self.packing.size + np.arange(len(self.linear))
-        return slot
 
     def point(self, moments: Floats) -> Floats:
         """The problem's variables at a solution of the relaxation."""

@@ -29,18 +29,18 @@ def _compact(inheritance: Inheritance) -> tuple[Inheritance, int]:
 
 
 class WarmStarts:
-    """What each branched node left, until both children have taken it or the memory is needed."""
+    """What each branched node left, until all its children have taken it or the memory is needed."""
 
     def __init__(self, capacity_bytes: float) -> None:
         self.capacity_bytes = capacity_bytes
         self.used_bytes = 0
         self._entries: dict[int, tuple[Inheritance, int]] = {}
-        self._taken_once: set[int] = set()
+        self._heirs: dict[int, int] = {}
         self._latest: Inheritance | None = None
 
-    def put(self, node: int, inheritance: Inheritance) -> None:
+    def put(self, node: int, inheritance: Inheritance, children: int = 2) -> None:
         self._drop(node)
-        self._entries[node] = _compact(inheritance)
+        self._entries[node], self._heirs[node] = _compact(inheritance), children
         self._latest, size = self._entries[node]
         self.used_bytes += size
         while self.used_bytes > self.capacity_bytes:
@@ -53,10 +53,9 @@ class WarmStarts:
         """The parent's inheritance or, failing that, what of another node's holds anywhere."""
         if parent in self._entries:
             inheritance = self._entries[parent][0]
-            if parent in self._taken_once:
+            self._heirs[parent] -= 1
+            if not self._heirs[parent]:
                 self._drop(parent)
-            else:
-                self._taken_once.add(parent)
             return inheritance
         if self._latest is None:
             return None
@@ -65,4 +64,4 @@ class WarmStarts:
     def _drop(self, node: int) -> None:
         if node in self._entries:
             self.used_bytes -= self._entries.pop(node)[1]
-            self._taken_once.discard(node)
+            del self._heirs[node]

@@ -335,13 +335,19 @@ class Scip:
         return True
 
     def add_child(self, changes: Sequence[tuple[int, float, bool]], least: float | None = None) -> int:
-        """Make a child; return its number. Each change is a variable, its new bound, and whether that is the upper."""
+        """Make a child; return its number. Each change is a variable, its new bound, and whether that is the upper.
+
+        A bound outside the current node's range is moved to its nearer end.
+        """
         child = ctypes.c_void_p()
         self.lib.SCIPcreateChild(
             self.pointer, ctypes.byref(child), 0.0, self.lib.SCIPgetLocalTransEstimate(self.pointer)
         )
         for variable, bound, upper in changes:
-            (self.lib.SCIPchgVarUbNode if upper else self.lib.SCIPchgVarLbNode)(self.pointer, child, variable, bound)
+            ends = self.lib.SCIPvarGetLbLocal(variable), self.lib.SCIPvarGetUbLocal(variable)
+            if (inside := min(max(bound, ends[0]), ends[1])) != ends[upper]:
+                change = self.lib.SCIPchgVarUbNode if upper else self.lib.SCIPchgVarLbNode
+                change(self.pointer, child, variable, inside)
         number: int = self.lib.SCIPnodeGetNumber(child)
         if least is not None:
             self.lib.SCIPupdateNodeLowerbound(self.pointer, child, least)

@@ -115,17 +115,16 @@ class Host:
     def local_box(self) -> Box:
         return Box(*self.scip.local_bounds(self.transformed))
 
-    def _changes(self, old: Box, new: Box, variables: Mask) -> Iterator[tuple[int, float, bool]]:
-        for upper, bounds, tighter in (
-            (False, new.lower, new.lower > old.lower),
-            (True, new.upper, new.upper < old.upper),
-        ):
-            for variable in (tighter & variables).nonzero()[0].tolist():
-                yield self.transformed[variable], bounds.item(variable), upper
+    def _changes(self, old: Box, new: Box) -> Iterator[tuple[int, float, bool]]:
+        """Each variable whose range shrinks, its new bound, and whether that is the upper."""
+        for variable in (new.lower > old.lower).nonzero()[0].tolist():
+            yield variable, new.lower.item(variable), False
+        for variable in (new.upper < old.upper).nonzero()[0].tolist():
+            yield variable, new.upper.item(variable), True
 
     def tighten(self, old: Box, new: Box, variables: Mask) -> tuple[int, bool]:
         """Shrink the current node; return the number of changes, and whether it stays feasible."""
-        changes = list(self._changes(old, new, variables))
+        changes = [(self.transformed[i], bound, upper) for i, bound, upper in self._changes(old, new) if variables[i]]
         return len(changes), all(self.scip.tighten(*change) for change in changes)
 
     def branch(self, box: Box, pieces: Sequence[Box], bounds: Sequence[float] = ()) -> list[int]:
@@ -133,12 +132,9 @@ class Host:
 
         Presolve must have kept the variables.
         """
-        changed = np.any([(piece.lower > box.lower) | (piece.upper < box.upper) for piece in (box, *pieces)], axis=0)
-        local, numbers = Box(*np.array(box)), []
-        variables = [self.transformed[i] for i in np.flatnonzero(changed).tolist()]
-        local.lower[changed], local.upper[changed] = self.scip.local_bounds(variables)
+        numbers = []
         for piece, bound in zip(pieces, bounds or [-np.inf] * len(pieces), strict=True):
-            changes = list(self._changes(local, Box(*map(local.clip, piece)), changed))
+            changes = [(self.transformed[i], end, upper) for i, end, upper in self._changes(box, piece)]
             numbers.append(self.scip.add_child(changes, self.to_scip(bound) if bound > -np.inf else None))
         return numbers
 

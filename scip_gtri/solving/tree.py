@@ -52,7 +52,7 @@ class Tree:
             if self._opener is not None and order > configuration["maxorder"]:
                 self.bounder, self._opener = self._opener, None
             else:
-                self.bounder = configuration.bounder(method, *tools, run.hooks.record, self.plan.alone)
+                self.bounder = configuration.bounder(method, *tools, run.hooks.record)
                 self.bounder.on_rise = self._on_rise
         if self.obstacle:
             run.say(f"The SDP bound is not used: {self.obstacle}.")
@@ -135,7 +135,8 @@ class Tree:
             self._node, self.current, parent = scip_node.getNumber(), None, scip_node.getParent()
             node = self.current = self.bound_of(self._box(), None if parent is None else parent.getNumber())
             if node is not None and node.inheritance is not None and node.bound < self.run.target():
-                self.warm_starts.put(self._node, node.inheritance)
+                children = len(node.split.pieces) if node.split and self.plan.alone else 2
+                self.warm_starts.put(self._node, node.inheritance, children)
                 if node.stalled:
                     self._try(node.inheritance.iterate.frame.point(node.inheritance.iterate.moments))
             if node is None or node.bound < self.run.target():

@@ -14,11 +14,12 @@ from scip_gtri.problem.intervals import term_ranges
 from scip_gtri.problem.narrowing import ROUNDING, SPLIT, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.relaxation.branching import Split, split_at
+from scip_gtri.relaxation.lifting import framed
 from scip_gtri.relaxation.low_rank.certificate import Certified, certify
 from scip_gtri.relaxation.low_rank.factors import Factors
 from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, functions_of
 from scip_gtri.relaxation.node import Incumbent, NodeBound, Search
-from scip_gtri.relaxation.sdp import Frame, Iterate, Multipliers
+from scip_gtri.relaxation.sdp import Iterate, Multipliers
 
 _LEAST_ROUNDS = 4
 _IDLE_TURNS = 4
@@ -115,7 +116,7 @@ class LowRankBounder:
         if self._factors is None or not len(self._last.diagonal):
             return None
         functions, factor = self._factors.functions, np.roll(self._factors.factor, 1, axis=0).astype(float)
-        frame = Frame(functions.center, functions.radius, functions.variables, np.empty(0, np.int64))
+        frame = framed(functions.center, functions.radius, np.ones(self.problem.size, bool))
         rows = _Guide(self._factors).row_weights(self.problem.function_count)[functions.keys]
         moments = (factor @ factor.T)[frame.packing.row, frame.packing.column]
         return Iterate(frame, functions.keys, moments, Multipliers(rows, np.roll(self._last.diagonal, 1)))
