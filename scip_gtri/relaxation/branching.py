@@ -15,8 +15,8 @@ from scip_gtri.relaxation.sdp import Solution
 
 _MIN_WIDTH = 1e-7
 """Narrower ranges, relative to their bounds, are not split."""
-_FAR, _RUNNER_UP = 1.2, 0.55
-"""A half is split again if it lacks so many times its gain, and the next best score is this share of the best."""
+_RUNNER_UP = 0.4
+"""The share of the best score that a second variable needs."""
 _NO_CURVATURE = np.empty((0, 0))
 
 
@@ -128,7 +128,7 @@ def choose_split(
     """Split the variable whose products the relaxation misjudges most, as the Lagrangian weighs them.
 
     The half of a continuous range that holds the relaxed point gains little bound, and has much the same solution.
-    If that leaves it well short of the `room` that would prune it, it is split at once in the next best variable.
+    If that leaves it short of the `room` that would prune it, it is split at once in the next best variable.
     """
     frame, moments = solution.iterate.frame, solution.iterate.moments
     curvature = _NO_CURVATURE if solution.curvature is None else np.ascontiguousarray(solution.curvature)
@@ -153,7 +153,7 @@ def choose_split(
     # A half's bound rises by about the score, over the half's share of the relaxed solution.
     gain = score / (0.5 + 0.5 * abs(moments.item(frame.slot[variable])))
     scores[variable] = 0.0
-    if problem.integer[variable] or room <= _FAR * gain or scores[second := int(scores.argmax())] < _RUNNER_UP * score:
+    if problem.integer[variable] or room <= gain or scores[second := int(scores.argmax())] < _RUNNER_UP * score:
         return split
     near, far = split.pieces if x[variable] < split.point else split.pieces[::-1]
     return split._replace(pieces=(far, *_split_near(problem, near, second, x.item(second), midpull, error).pieces))
