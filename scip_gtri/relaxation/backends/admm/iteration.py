@@ -21,6 +21,7 @@ from scip_gtri.relaxation.backends.admm.polyhedron import (
     UnitRows,
     near_rows,
     numbers,
+    pick_busy,
     sweep_diagonal,
     sweep_pentagons,
     sweep_rows,
@@ -184,8 +185,10 @@ def _take_steps(
     for _ in range(steps):
         five, three, own = every
         for sweep in range(_SWEEPS):
-            five = busy[0][: sweep_pentagons(point, larger, five, busy[0])]
-            three = busy[1][: sweep_triangles(point, cuts, three, busy[1])]
+            sweep_pentagons(point, larger, five)
+            sweep_triangles(point, cuts, three)
+            if sweep == 0:
+                five, three = busy[0][: pick_busy(larger, busy[0])], busy[1][: pick_busy(cuts, busy[1])]
             if sweep != 1:  # they are long, and a third sweep saves hardly an iteration
                 own = busy[2][: sweep_rows(point, rows, own, busy[2])]
             sweep_diagonal(point, diagonal)

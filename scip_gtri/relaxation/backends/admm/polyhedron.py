@@ -4,7 +4,7 @@ Each row keeps its multiplier between projections, so a sweep or two suffice, no
 factorised, and cuts come and go freely. All vectors are in the engine's Euclidean coordinates.
 
 A sweep projects `point` on each of the `chosen` rows in turn, taking back what that row pushed before.
-It lists the rows that are at work in `busy`, and returns their number; only those are swept again at once.
+Only the `busy` rows, which then carry weight, are swept again at once.
 """
 
 from typing import NamedTuple
@@ -147,19 +147,27 @@ def numbers(count: int) -> Ints:
 
 
 @subroutine
-def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
-    position, value, weight, count = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight, 0
+def pick_busy(cuts: Cuts, busy: Ints) -> int:
+    """List the cuts that carry weight. Within a sweep, each row would wait for the count from the one before."""
+    count = np.uint64(0)
+    for row in range(np.uint64(len(cuts.weight))):
+        busy[count] = row
+        count += np.uint64(cuts.weight[row] > 0)
+    return int(count)
+
+
+@subroutine
+def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints) -> None:
+    position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
     for row in chosen:
         at, first, slack = np.uint64(10 * row), np.uint64(11 * row), 1.0
         for pair in range(np.uint64(10)):
             slack += value[first + pair] * point[position[at + pair]]
-        step = max(-slack * value[first + np.uint64(10)], -weight[row])
-        if step != 0:
-            weight[row] += step
-            busy[count], count = row, count + 1
-            for pair in range(np.uint64(10)):
-                point[position[at + pair]] += step * value[first + pair]
-    return count
+        step = slack * value[first + np.uint64(10)]
+        step = step if step < weight[row] else weight[row]
+        weight[row] -= step
+        for pair in range(np.uint64(10)):
+            point[position[at + pair]] -= step * value[first + pair]
 
 
 @subroutine
@@ -237,19 +245,16 @@ def sweep_rows(point: Floats, rows: UnitRows, chosen: Ints, busy: Ints) -> int:
 
 
 @subroutine
-def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints, busy: Ints) -> int:
+def sweep_triangles(point: Floats, cuts: Cuts, chosen: Ints) -> None:
     position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
-    count = 0
     for row in chosen:
         i, j, k = position[3 * row], position[3 * row + 1], position[3 * row + 2]
         a, b, c = value[4 * row], value[4 * row + 1], value[4 * row + 2]
         x, y, z = point[i], point[j], point[k]
-        step = -(1.0 + a * x + b * y + c * z) * value[4 * row + 3]
-        step = step if step > -weight[row] else -weight[row]
-        weight[row], busy[count] = weight[row] + step, row
-        count += step != 0
-        point[i], point[j], point[k] = x + step * a, y + step * b, z + step * c
-    return count
+        step = (1.0 + a * x + b * y + c * z) * value[4 * row + 3]
+        step = step if step < weight[row] else weight[row]
+        weight[row] -= step
+        point[i], point[j], point[k] = x - step * a, y - step * b, z - step * c
 
 
 @subroutine
