@@ -23,12 +23,12 @@ from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
 
-_HASTE = 2.0
+_HASTE = 1.5
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
 _ROOT_HASTE = 0.1
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
-_TILT_HASTE, _TILT_ITERATIONS = 1.5, 200
+_TILT_ITERATIONS = 200
 _PENTAGON_ORDER = 55
 """In smaller matrices five-point rows save no time."""
 
@@ -288,7 +288,7 @@ class NodeBounder:
         # Worth a second solve only if some integers' ranges, or a dozen others, would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-100)
         if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0) / 6).sum() > 2:
-            goal = Goal(incumbent.target, self.options.accuracy, _TILT_HASTE, _TILT_ITERATIONS, self.stopped)
+            goal = Goal(incumbent.target, self.options.accuracy, _HASTE, _TILT_ITERATIONS, self.stopped)
             again = self._solve(tilted, box, sides, iterate, goal)
             self.record.bound(tilted, again.solution.proof, again.solution.bound, sides, held * rates)
             self._binary_share = next_share(self._binary_share, cutoff - bound, bound - again.bound)

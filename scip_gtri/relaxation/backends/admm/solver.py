@@ -18,10 +18,8 @@ from scip_gtri.relaxation.work import iteration_work
 _ROUND = 20
 """Iterations between two separations."""
 _ROUNDS_PER_REFRESH = 25
-_THOROUGH_MISSES = 2
-"""After so many certificates that lag, the slower kind is tried too."""
 _MISSES_PER_REFRESH = 4
-"""A certificate that keeps lagging may mean that the tracker has lost an eigenvector."""
+"""A certificate that keeps lagging is worth the slower kind too, and the tracker may have lost an eigenvector."""
 _CLOSING = 0.5
 """Once the estimate has passed the target, a lower penalty lets the certificate catch up sooner."""
 _REPORT_WORK = 5e5
@@ -78,7 +76,7 @@ class Admm:
             if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
                 lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
                 multipliers, needed = engine.multipliers(), min(target, estimate - lag)
-                thorough = settled or misses >= _THOROUGH_MISSES or iterations >= goal.iterations
+                thorough = settled or (misses + 1) % _MISSES_PER_REFRESH == 0 or iterations >= goal.iterations
                 best.consider(engine.proofs(multipliers, needed, thorough))
                 if best.proof is not None and best.bound >= needed:
                     if closing and best.bound < target:
