@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends import clarabel
-from scip_gtri.relaxation.backends.admm import Admm, cone
+from scip_gtri.relaxation.backends.admm import Admm, cone, polyhedron
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.backends.bundle import Bundle
 from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes, family_of
@@ -23,10 +23,11 @@ from scip_gtri.relaxation.sdp import Iterate, Multipliers
 from scip_gtri.relaxation.strengthening import strengthen
 from scip_gtri.relaxation.transfer import transfer
 from scip_gtri.simd import algebra
+from scip_gtri.sparse import Entries, csr_array
 from tests.support import ROOT, random_problem
 
-project, multiply, multiply_transposed, mirror = map(
-    numba.njit, (cone.project, algebra.multiply, algebra.multiply_transposed, algebra.mirror)
+project, sweep_rows, multiply, multiply_transposed, mirror = map(
+    numba.njit, (cone.project, polyhedron.sweep_rows, algebra.multiply, algebra.multiply_transposed, algebra.mirror)
 )
 CLARABEL = CuttingPlanes(clarabel.solve_program)
 PROBLEMS = {
@@ -145,6 +146,20 @@ def test_tracking_can_begin_from_a_rough_basis():
     for _ in range(5):
         project(state, order)
     assert np.allclose(np.tril(state.projection[:order, :order]), np.tril(basis * values.clip(0) @ basis.T), atol=1e-3)
+
+
+@given(st.integers(0, 10**6), st.integers(20, 27))
+def test_a_sweep_over_long_and_short_rows_projects_on_each_in_turn(seed, size):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(8, size)) * (np.arange(size) < random.choice([2, size], (8, 1)))
+    matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
+    lower, chosen, point = random.normal(size=8), random.permutation(8)[:6].astype(np.uint32), random.normal(size=size)
+    rows = polyhedron.unit_rows(Entries.of(csr_array(matrix)), lower, lower + 2, np.ones(size))
+    expected = point.copy()
+    for row in chosen:
+        expected += matrix[row] * ((matrix[row] @ expected).clip(lower[row], lower[row] + 2) - matrix[row] @ expected)
+    sweep_rows(point, rows, chosen, np.empty(8, np.uint32))
+    assert np.allclose(point, expected)
 
 
 @given(st.integers(0, 10**6))

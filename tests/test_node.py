@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,6 +14,7 @@ from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
 from scip_gtri.relaxation.lifting import frame_of
 from scip_gtri.relaxation.long_rows import LongRows
 from scip_gtri.relaxation.node import Incumbent, NodeBounder, Options
+from scip_gtri.relaxation.record import Record
 from scip_gtri.relaxation.sdp import Iterate, Multipliers
 from scip_gtri.relaxation.store import WarmStarts
 from tests.support import feasible_points, random_problem
@@ -96,6 +98,26 @@ def test_a_lacking_long_row_is_noticed_exactly_if_the_point_breaks_it(seed):
     assert near.all() and lacks == (excess[1:] > 0).any()
 
 
+def root_of(problem, room, **options):
+    bound = NodeBounder(problem, Admm(), Options()).bound(problem.box, None, Incumbent()).bound
+    incumbent = Incumbent(bound + room, bound + room)
+    return NodeBounder(problem, Admm(), Options(), **options).bound(problem.box, None, incumbent)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_far_from_pruning_the_half_with_the_relaxed_point_is_split_again(seed):
+    problem = generate.unitbox(25, 40, 1.0, seed)
+    node = root_of(problem, 30.0)
+    far, *near = node.split.pieces
+    x = node.inheritance.iterate.frame.point(node.inheritance.iterate.moments)
+    assert (
+        len(near) == 2 and not far.lower[node.split.variable] < x[node.split.variable] < far.upper[node.split.variable]
+    )
+    for point in np.random.default_rng(seed).uniform(*node.box, (200, 25)):
+        assert sum(np.array_equal(piece.clip(point), point) for piece in node.split.pieces) == 1
+    assert len(root_of(problem, 30.0, record=Record()).split.pieces) == 2
+
+
 def test_warm_starts_stay_within_their_memory():
     problem = generate.unitbox(10, 3, 1.0, 1)
     inheritance = NodeBounder(problem, Admm(), Options()).bound(problem.box, None, Incumbent()).inheritance
@@ -108,3 +130,5 @@ def test_warm_starts_stay_within_their_memory():
     before = store.used_bytes
     assert store.take(999).rows is store.take(999).rows is inheritance.rows
     assert store.used_bytes < before
+    store.put(1000, inheritance, children=3)
+    assert [store.take(1000).rows is inheritance.rows for _ in range(4)] == [True, True, True, False]

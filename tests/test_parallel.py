@@ -254,7 +254,7 @@ def test_a_warm_start_follows_its_piece_and_a_lost_one_stops_nothing():
             time.sleep(0.05)
         maker, taker = crew.ready
         task = turn.Turn(crew.name, [Piece(problem.box, -np.inf)], None, np.inf, 60.0, {"limits/totalnodes": 2}, maker)
-        first, second = crew.submit(maker, turn.take, task).result(100).frontier.pieces
+        first, second, *_ = crew.submit(maker, turn.take, task).result(100).frontier.pieces
         assert first.start == second.start == maker
         task = task._replace(worker=taker)
         [fetched] = crew.submit(taker, turn._with_starts, task._replace(pieces=[first])).result(100)

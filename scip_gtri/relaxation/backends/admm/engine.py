@@ -150,7 +150,9 @@ class Engine:
             (first.moments, residual if first.slack is None else first.slack),
             (residual, dual.rows, dual.diagonal),
         )
-        self.normals = None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / self.scales[:, None])[0]
+        self.normals = (
+            None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / self.scales[:, None])[0]
+        )
         self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
         self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, len(dual.cuts)
         if len(dual.pentagons):
