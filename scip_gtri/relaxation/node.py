@@ -68,6 +68,8 @@ class Inheritance(NamedTuple):
     """Whether the children should look for variables to pin."""
     near: Mask
     """The rows that are worth taking."""
+    bound: float = -np.inf
+    """Only tells the children how well to solve."""
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,7 @@ class NodeBounder:
             limit,
             self.stopped,
             self.on_rise if parent is None else None,
+            -np.inf if parent is None else parent.bound,
         )
         start, sides = self.first_start, np.zeros(problem.size)
         if parent is not None:
@@ -219,7 +222,7 @@ class NodeBounder:
             bound,
             box,
             split,
-            Inheritance(solution.iterate, rows, pinnable, near),
+            Inheritance(solution.iterate, rows, pinnable, near, max(bound, goal.floor)),
             len(solution.proof.cuts),
             sdp.scale,
             stalled,

@@ -25,6 +25,8 @@ class Goal:
     """Polled often; true after a time limit or an interrupt."""
     on_rise: Callable[[float, Iterate], None] | None = None
     """May be told of a certified bound on the way."""
+    floor: float = -np.inf
+    """A bound that is known already. An estimate below it has not settled, so haste is measured from here."""
 
     def tolerance(self, sdp: Sdp, value: float) -> float:
         """The accuracy in the objective's units. It has a floor, because the value may be zero."""
