@@ -67,6 +67,14 @@ def test_the_primal_point_is_feasible_and_meets_the_bound(name, backend):
     assert sdp.offset + sdp.objective @ moments == pytest.approx(solution.bound, rel=1e-4)
 
 
+def test_an_estimate_below_a_known_bound_is_no_reason_to_give_up():
+    sdp = relaxation("unitbox")
+    value = CLARABEL.solve(sdp, None, Goal()).bound
+    goal = Goal(value - 1e-4 * abs(value), haste=20.0)
+    assert Admm().solve(sdp, None, goal).bound < goal.target
+    assert Admm().solve(sdp, None, replace(goal, floor=goal.target - 1e-6)).bound >= goal.target
+
+
 @pytest.mark.parametrize("backend", [Admm(), CLARABEL, Bundle(Admm())], ids=["admm", "clarabel", "bundle"])
 def test_infeasibility_is_proved(backend):
     # Each row holds somewhere in the box, but the disc and the half-plane do not meet.

@@ -23,8 +23,10 @@ from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
 
-_HASTE = 1.5
+_HASTE, _TILT_HASTE = 0.9, 0.5
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
+_CONTINUOUS_HASTE = 2.0
+"""A factor for both, where no integer waits to be fixed by a good bound."""
 _ROOT_HASTE = 0.1
 _PIN_SAFETY = 0.1
 """A child's multipliers differ from its parent's, by which the pins are chosen."""
@@ -125,6 +127,7 @@ class NodeBounder:
         self._at_an_end = optimal_at_an_end(problem)
         self._has_linear_rows = problem.has_linear_rows
         self._binary_share = 0.5
+        self._haste = 1.0 if problem.has_integers else _CONTINUOUS_HASTE
         self._zeros = None if self._provable else zero_products(problem)
         self._allowance = Allowance()
 
@@ -156,7 +159,7 @@ class NodeBounder:
         goal = Goal(
             incumbent.target,
             options.accuracy,
-            _ROOT_HASTE if parent is None else _HASTE,
+            _ROOT_HASTE if parent is None else _HASTE * self._haste,
             limit,
             self.stopped,
             self.on_rise if parent is None else None,
@@ -291,7 +294,9 @@ class NodeBounder:
         # Worth a second solve only if some integers' ranges, or a dozen others, would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-100)
         if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0) / 6).sum() > 2:
-            goal = Goal(incumbent.target, self.options.accuracy, _HASTE, _TILT_ITERATIONS, self.stopped)
+            goal = Goal(
+                incumbent.target, self.options.accuracy, _TILT_HASTE * self._haste, _TILT_ITERATIONS, self.stopped
+            )
             again = self._solve(tilted, box, sides, iterate, goal)
             self.record.bound(tilted, again.solution.proof, again.solution.bound, sides, held * rates)
             self._binary_share = next_share(self._binary_share, cutoff - bound, bound - again.bound)
