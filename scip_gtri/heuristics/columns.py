@@ -22,10 +22,9 @@ class Columns(NamedTuple):
 
 
 @kernel
-def _by_variable(start: Ints, left: Ints, right: Ints, coef: Floats, size: int) -> Columns:
-    """Two passes over the terms: one counts, and one fills."""
-    first_link, first_product = np.zeros(size + 1, np.int64), np.zeros(size + 1, np.int64)
-    seen = np.full(size, -1, np.int64)
+def _by_variable(start: Ints, left: Ints, right: Ints, coef: Floats, seen: Ints, counts: Ints) -> Columns:
+    """Two passes over the terms: one counts, and one fills. The work arrays would be slow to compile in here."""
+    size, first_link, first_product, next_link, next_product = len(seen), counts[0], counts[1], counts[2], counts[3]
     for row in range(len(start) - 1):
         for term in range(start[row], start[row + 1]):
             mixed = right[term] != ONE and right[term] != left[term]
@@ -37,11 +36,10 @@ def _by_variable(start: Ints, left: Ints, right: Ints, coef: Floats, size: int) 
     for variable in range(size):
         first_link[variable + 1] += first_link[variable]
         first_product[variable + 1] += first_product[variable]
-        seen[variable] = -1
+        seen[variable], next_link[variable], next_product[variable] = -1, first_link[variable], first_product[variable]
     links, products = first_link[size], first_product[size]
     function, linear, square = np.empty(links, np.int64), np.zeros(links), np.zeros(links)
     partner, product = np.empty(products, np.uint32), np.empty(products)
-    next_link, next_product = first_link.copy(), first_product.copy()
     for row in range(len(start) - 1):
         for term in range(start[row], start[row + 1]):
             i, j = left[term], left[term] if right[term] == ONE else right[term]
@@ -59,7 +57,8 @@ def _by_variable(start: Ints, left: Ints, right: Ints, coef: Floats, size: int) 
 
 
 def columns_of(problem: Qcqp) -> Columns:
-    return _by_variable(problem.start, problem.left, problem.right, problem.coef, problem.size)
+    seen, counts = np.full(problem.size, -1, np.int64), np.zeros((4, problem.size + 1), np.int64)
+    return _by_variable(problem.start, problem.left, problem.right, problem.coef, seen, counts)
 
 
 @subroutine

@@ -96,7 +96,7 @@ def _misjudged(
     moments: Floats, block: Ints, radius: Floats, lagrangian: Lagrangian, curvature: Floats
 ) -> tuple[Floats, Floats, float]:
     """For each variable, the weighted errors of its products and its largest covariance; and the size of all errors."""
-    place, scores, spread, total = np.zeros(len(radius), np.int64), np.zeros(len(radius)), np.zeros(len(radius)), 0.0
+    place, scores, spread, total = np.empty(len(radius), np.int64), np.zeros(len(radius)), np.zeros(len(radius)), 0.0
     for row, variable in enumerate(lagrangian.variables):
         place[variable] = row
     for j, second in enumerate(block):
