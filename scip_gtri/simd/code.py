@@ -5,9 +5,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 
-BYTES = 64
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+BYTES = 64 if "+avx512f" in _FEATURES else 32
+"""In a vector. With more than a register holds, a tile would spill to memory. Numba's cache tells processors apart."""
 INDEX = ir.IntType(32)
 _FUSED = ("contract",)
 
