@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends.admm import Admm
+from scip_gtri.relaxation.backends.admm.engine import Engine
 from scip_gtri.relaxation.backends.base import Goal
-from scip_gtri.relaxation.certificate import certify, mended
+from scip_gtri.relaxation.certificate import certify
 from scip_gtri.relaxation.lifting import lift
 from scip_gtri.relaxation.sdp import Multipliers
 from scip_gtri.relaxation.spectrum import least_eigenvalue
@@ -72,15 +73,18 @@ def test_the_least_eigenvalue_is_just_below_lapacks(seed, order, exponent):
 
 
 @given(st.integers(0, 10**6))
-def test_mended_multipliers_give_what_they_promise_without_an_eigendecomposition(seed):
-    random = np.random.default_rng(seed)
+def test_mended_multipliers_are_offered_for_the_bound_that_they_prove_without_an_eigendecomposition(seed):
     problem, point = random_problem(seed, 8, integers=seed % 3)
-    sdp = lift(problem, problem.box)
-    rough = Multipliers(np.zeros(len(sdp.rows.keys)), -random.uniform(0, 0.1, sdp.frame.order))
-    proof, promised = mended(sdp, rough, random.uniform(0.3, 3, sdp.frame.order), None)
+    engine = Engine(sdp := lift(problem, problem.box), None)
+    engine.advance(3)
+    engine.separate(0.0)
+    engine.advance(3)
+    (proof,) = engine.proofs(-np.inf, thorough=False)
     with mock.patch.object(np.linalg, "eigh", side_effect=AssertionError):
         bound = certify(sdp, proof)
-    assert promised - 1e-9 * sdp.scale <= bound <= min(promised, problem.evaluate(point)[0])
+    assert bound <= problem.evaluate(point)[0]
+    assert list(engine.proofs(bound, thorough=False))
+    assert not list(engine.proofs(bound + 1e-5 * sdp.scale, thorough=False))
 
 
 @pytest.mark.parametrize("depth", 10.0 ** np.arange(-17, 0, 2))

@@ -13,8 +13,6 @@ Feasible points may miss rows by their tolerance, which costs |y|'tolerance. The
 of that exceeds its allowance, and a node is empty only if it is so after paying in full.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
@@ -22,7 +20,6 @@ from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
-from scip_gtri.relaxation.spectrum import least_eigenvalue
 from scip_gtri.sparse import Entries
 
 
@@ -112,18 +109,6 @@ def projected(form: Floats, normals: Floats | None) -> Floats:
         form = form - normals @ (normals.T @ form)
         form -= (form @ normals) @ normals.T
     return form
-
-
-def mended(sdp: Sdp, multipliers: Multipliers, scales: Floats, normals: Floats | None) -> tuple[Multipliers, float]:
-    """Lower the diagonal's multipliers by a multiple of `scales` squared, until S is PSD off the `normals`.
-
-    That bound is about as good as the other two, and one Cholesky factorisation proves it. The number
-    is what `certify` can make of it at best.
-    """
-    residual, sides, _ = dual_residual(sdp, multipliers)
-    form = sdp.frame.packing.form(residual) / scales / scales[:, None]
-    shift = least_eigenvalue(projected(form, normals)) * scales * scales
-    return replace(multipliers, diagonal=multipliers.diagonal + shift), sdp.offset + sides + float(shift.sum())
 
 
 def _restrict(form: Floats, matrix: Floats, inverse: Floats) -> tuple[Floats, Floats]:

@@ -30,6 +30,7 @@ class Packing(NamedTuple):
     diagonal: Ints
     copies: Floats
     """How often each packed entry stands in the full matrix."""
+    root_copies: Floats
 
     @property
     def size(self) -> int:
@@ -38,6 +39,10 @@ class Packing(NamedTuple):
     def matrix(self, moments: Floats) -> Floats:
         """The matrix whose entries are `moments`."""
         return moments.take(self.position)
+
+    def of_same_norm(self, vector: Floats) -> Floats:
+        """The matrix that `vector` stands for where the Euclidean norm is Frobenius'."""
+        return (vector[: self.size] / self.root_copies).take(self.position)
 
     def form(self, coefficients: Floats) -> Floats:
         """The symmetric C for which <C, M> is `coefficients` times the packed M."""
@@ -53,7 +58,8 @@ def packing(order: int) -> Packing:
     row, column = (indices.astype(np.int32) for indices in np.tril_indices(order))
     position = np.empty((order, order), np.intp)  # `take` would convert any other kind, at every call
     position[row, column] = position[column, row] = np.arange(len(row))
-    return Packing(row, column, position, position.diagonal().copy(), np.where(row == column, 1.0, 2.0))
+    copies = np.where(row == column, 1.0, 2.0)
+    return Packing(row, column, position, position.diagonal().copy(), copies, np.sqrt(copies))
 
 
 @dataclass(frozen=True)

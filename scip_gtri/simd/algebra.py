@@ -60,9 +60,10 @@ def _dots(typing: Any, matrix: Any, i: Any, other: Any, j: Any, out: Any) -> Any
         matrix, i, other, j, out = code.arguments
         pairs = list(product(code.steps(i, ROWS), code.steps(j, ROWS)))
         totals = [code.total() for _ in pairs]
-        with code.columns() as (k, _):
-            for (row, column), total in zip(pairs, totals, strict=True):
-                code.accumulate(total, code.load(matrix, row, k), code.load(other, column, k))
+        for first in range(0, len(pairs), code.lanes):  # narrow registers are few too
+            with code.columns() as (k, _):
+                for (row, column), total in list(zip(pairs, totals, strict=True))[first : first + code.lanes]:
+                    code.accumulate(total, code.load(matrix, row, k), code.load(other, column, k))
         # Each stage halves the number of vectors, until every lane holds one whole sum.
         sums, stride = [builder.load(total) for total in totals], 1
         while stride < code.lanes:
@@ -149,20 +150,25 @@ combine: Callable[..., None] = intrinsic(_combine)
 rotate: Callable[..., None] = intrinsic(_rotate)
 """In the first `columns` at least, rows i and j become `cosine * i - sine * j` and `sine * i + cosine * j`."""
 _MIRROR_SQUARE: Callable[..., None] = intrinsic(_mirror_square)
-_WIDE, _NARROW = _tile(2, False), _tile(1, False)
+_WIDEST, _WIDE, _NARROW = _tile(3, False), _tile(2, False), _tile(1, False)
 _WIDE_TRANSPOSED, _NARROW_TRANSPOSED = _tile(2, True), _tile(1, True)
 
 
 @subroutine
 def multiply(left: Floats, right: Floats, out: Floats, rows: int, depth: int, columns: int) -> None:
     """`out[:rows, :columns] = left[:rows, :depth] @ right[:depth, :columns]`. Whole tiles are written."""
-    lanes = BYTES // left.itemsize
-    for column in range(0, columns, 2 * lanes):
+    lanes, column = BYTES // left.itemsize, 0
+    while column < columns:
+        # A narrow tile takes as long as a wide one, so none is left over.
+        vectors = -((column - columns) // lanes)
         for row in range(0, rows, ROWS):
-            if columns - column > lanes:
+            if vectors == 1:
+                _NARROW(left, right, out, row, column, depth)
+            elif vectors == 2 or vectors == 4:
                 _WIDE(left, right, out, row, column, depth)
             else:
-                _NARROW(left, right, out, row, column, depth)
+                _WIDEST(left, right, out, row, column, depth)
+        column += lanes * (2 if vectors == 4 else 3)
 
 
 @subroutine

@@ -241,17 +241,17 @@ class CornerEngine:
         codes = np.append(cuts.codes, self.floor_codes)
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
-    def proofs(self, multipliers: Multipliers, needed: float, thorough: bool) -> list[Multipliers]:
+    def proofs(self, needed: float, thorough: bool) -> list[Multipliers]:
         """In a shape, the certificate itself works in the engine's coordinates."""
-        return [multipliers]
+        return [self.multipliers()]
 
-    def iterate(self, multipliers: Multipliers) -> Iterate:
+    def iterate(self) -> Iterate:
         tables, primal = self.sdp.frame.packing, self.vectors.primal
         slack = (primal - self.vectors.state) * self.penalty / self.unit
         inverse = self.shape.size[:, None] * np.linalg.inv(self.shape.basis)
         slack[: tables.size] = tables.coefficients(inverse.T @ tables.form(slack) @ inverse)
         moments = self.expansion @ (primal * self.unit)
-        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, multipliers, slack, self.factor)
+        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, self.multipliers(), slack, self.factor)
 
     def rescale(self, change: float) -> None:
         """Multiply the penalty, and keep the primal and the dual point."""

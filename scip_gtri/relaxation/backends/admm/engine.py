@@ -1,6 +1,7 @@
 """One relaxation in the engine's coordinates, and the way back to ordinary ones."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts import pentagons, triangles
 from scip_gtri.jit import kernel
 from scip_gtri.relaxation.backends.admm import cone, iteration, polyhedron
-from scip_gtri.relaxation.certificate import dual_residual, mended
+from scip_gtri.relaxation.certificate import dual_residual, projected
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
+from scip_gtri.relaxation.spectrum import least_eigenvalue
 from scip_gtri.sparse import Entries
 
 _PENALTY = 0.6
@@ -141,6 +143,8 @@ class Engine:
         """From a start, the cuts that it misses by `violation` join at once."""
         first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
         self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
+        self._dual = -np.inf
+        self._multipliers: Multipliers | None = None
         residual = dual_residual(sdp, dual)[0]
         self.scales, self.unit, self.penalty, self.rows, self.diagonal, self.vectors = _set_up(
             sdp.objective,
@@ -177,7 +181,8 @@ class Engine:
         order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
         values = iteration.iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
         self._projections, offset, penalty = 0, self.sdp.offset, self.penalty
-        return Progress(offset + penalty * values[0], offset + penalty * values[1], offset + penalty * values[2])
+        self._dual, self._multipliers = offset + penalty * values[2], None
+        return Progress(offset + penalty * values[0], offset + penalty * values[1], self._dual)
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""
@@ -198,26 +203,33 @@ class Engine:
             self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
 
     def multipliers(self) -> Multipliers:
-        return Multipliers(
+        self._multipliers = self._multipliers or Multipliers(
             self.rows.weight * self.penalty / self.rows.norm,
             self.diagonal.weight * self.diagonal.limit * self.penalty,
             *polyhedron.weighted(*self.cuts[:2], self.penalty),
             *polyhedron.weighted(*self.pentagons[:2], self.penalty),
         )
+        return self._multipliers
 
-    def proofs(self, multipliers: Multipliers, needed: float, thorough: bool) -> Iterator[Multipliers]:
-        """Those worth certifying. The mended ones are quick to check, and tell beforehand what they can give."""
-        candidate, at_best = mended(self.sdp, multipliers, self.scales, self.normals)
-        if not at_best < needed:
-            yield candidate
+    def proofs(self, needed: float, thorough: bool) -> Iterator[Multipliers]:
+        """The multipliers that are worth certifying, just after an `advance`.
+
+        The first have the diagonal's lowered until the dual slack is PSD on the face. Their bound is known
+        beforehand and about as good as any, and one Cholesky factorisation proves it.
+        """
+        slack = self.sdp.frame.packing.of_same_norm(self.vectors.cost - self.vectors.push)
+        shift = self.penalty * least_eigenvalue(projected(slack, self.normals))
+        if not self._dual + shift * (self.scales @ self.scales) < needed:
+            dual = self.multipliers()
+            yield replace(dual, diagonal=dual.diagonal + shift * self.diagonal.limit)
         if thorough:
-            yield multipliers
+            yield self.multipliers()
 
-    def iterate(self, multipliers: Multipliers) -> Iterate:
+    def iterate(self) -> Iterate:
         sdp, primal, state = self.sdp, self.vectors.primal, self.vectors.state
         slack = (primal - state) * self.penalty / self.unit
         basis = self.tracker.basis[: self.tracker.tracked[0], : sdp.frame.order] / self.scales
-        return Iterate(sdp.frame, sdp.rows.keys, primal * self.unit, multipliers, slack, self.factor, basis)
+        return Iterate(sdp.frame, sdp.rows.keys, primal * self.unit, self.multipliers(), slack, self.factor, basis)
 
     def rescale(self, change: float) -> None:
         weights = self.rows.weight, self.cuts.weight, self.pentagons.weight, self.diagonal.weight

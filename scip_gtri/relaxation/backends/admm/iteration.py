@@ -122,8 +122,7 @@ def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses an iterate that has overflowed
 def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_negate: bool) -> None:
     """Decompose the iterate exactly, in case the tracker has lost an eigenvector. A projection must follow."""
-    tables, normals = packing(order), face.normals[: face.excluded, :order]
-    matrix = tables.matrix(vectors.state[: tables.size] / np.sqrt(tables.copies))
+    matrix, normals = packing(order).of_same_norm(vectors.state), face.normals[: face.excluded, :order]
     tracker.sign[0], tracker.matrix[:order, :order] = 1.0, projected(matrix, normals.T if face.excluded else None)
     restart(tracker, order, normals, may_negate)
 

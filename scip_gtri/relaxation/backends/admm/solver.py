@@ -75,20 +75,19 @@ class Admm:
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
             if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
                 lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
-                multipliers, needed = engine.multipliers(), min(target, estimate - lag)
+                needed = min(target, estimate - lag)
                 thorough = settled or (misses + 1) % _MISSES_PER_REFRESH == 0 or iterations >= goal.iterations
-                best.consider(engine.proofs(multipliers, needed, thorough))
+                best.consider(engine.proofs(needed, thorough))
                 if best.proof is not None and best.bound >= needed:
                     if closing and best.bound < target:
                         engine.rescale(1 / _CLOSING)
                     converged = settled and estimate - best.bound < tolerance
-                    iterate = engine.iterate(multipliers)
-                    return Solution(iterate, best.bound, best.proof, converged, iterations, estimate=estimate)
+                    return Solution(engine.iterate(), best.bound, best.proof, converged, iterations, estimate=estimate)
                 misses, next_certificate = misses + 1, iterations + iterations // 10
                 stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
-                best.consider(engine.proofs(multipliers := engine.multipliers(), best.bound, thorough=False))
-                goal.on_rise(best.bound, engine.iterate(multipliers))
+                best.consider(engine.proofs(best.bound, thorough=False))
+                goal.on_rise(best.bound, engine.iterate())
                 next_report = iterations + max(interval, iterations // 5)
             if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
                 engine.rescale(min(max(change, _LEAST_FACTOR / engine.factor), 1 / (_LEAST_FACTOR * engine.factor)))
