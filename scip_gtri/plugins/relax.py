@@ -1,8 +1,8 @@
 """The relaxators: a certified bound at each node of SCIP's tree."""
 
+import math
 from typing import Any, ClassVar
 
-import numpy as np
 from pyscipopt.scip import Relax
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
@@ -42,7 +42,9 @@ class SdpRelax(Plugin, Relax):
     @guarded()
     def relaxexec(self) -> Result:
         result, bound = self.session.tree.relax(self.statistics)
-        return {"result": result} | ({"lowerbound": self.session.run.host.to_scip(bound)} if np.isfinite(bound) else {})
+        if not math.isfinite(bound):
+            return {"result": result}
+        return {"result": result, "lowerbound": self.session.run.host.to_scip(bound)}
 
 
 class QcrRelax(SdpRelax):

@@ -7,6 +7,7 @@ whose assumption does not hold in this solve, keeps integers' bounds whole, and 
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,10 @@ class Gate:
     may_drop_optima: bool = False
     watch: Watch | None = None
 
+    @cached_property
+    def _has_integers(self) -> bool:
+        return bool(self.integer.any())
+
     def allows(self, rule: Rule) -> bool:
         return self.may_drop_optima or rule.keeps != Keeps.AN_OPTIMUM
 
@@ -90,7 +95,7 @@ class Gate:
         """Keep the points of `box` that the slope leaves below the cutoff."""
         proved, rising = slope.box, slope.rates > 0
         covers = (proved.lower <= box.lower).all() and (box.upper <= proved.upper).all()
-        if not (covers and np.array_equal(self._whole(proved), proved)):
+        if not covers or (self._has_integers and not np.array_equal(self._whole(proved), proved)):
             raise AssertionError(f"{rule.name} needs a proof for the whole box, with whole bounds for the integers")
         if not np.isfinite(slope.bound):
             return box
@@ -104,7 +109,7 @@ class Gate:
         return self.narrow(box, kept, rule, cutoff)
 
     def _whole(self, box: Box) -> Box:
-        if not self.integer.any():
+        if not self._has_integers:
             return box
         return Box(
             np.where(self.integer, np.ceil(box.lower - 1e-6), box.lower),

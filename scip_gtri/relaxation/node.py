@@ -237,8 +237,9 @@ class NodeBounder:
         """Solve with variables pinned, and release those whose pins turn out to cost bound."""
         options = self.options
         for attempt in range(3):
-            sdp = lift(self.problem, pinned(box, sides), rows)
-            if sdp.empty and not sides.any():
+            has_pins = bool(np.count_nonzero(sides))
+            sdp = lift(self.problem, pinned(box, sides) if has_pins else box, rows)
+            if sdp.empty and not has_pins:
                 self.record.empty(sdp.broken_row)
                 return None, sides
             if sdp.empty:
@@ -252,12 +253,14 @@ class NodeBounder:
                 allowance=self._allowance,
                 provable=self._provable,
             )
-            sdp = strengthen(self.problem, sdp, options.multiply_rows and not sides.any())
+            sdp = strengthen(self.problem, sdp, options.multiply_rows and not has_pins)
             solved = self._solve(sdp, box, sides, start, goal)
             if self._tolerance_matters(solved, goal):
                 solved = self._solve(sdp.loosened(), box, sides, start, goal)
+            if not has_pins or solved.bound >= goal.target:
+                return solved, sides
             loss, room = solved.losses.sum(), min(goal.target, sdp.ceiling) - solved.solution.bound
-            if not sides.any() or solved.bound >= goal.target or loss < 0.05 * room or self.stopped():
+            if loss < 0.05 * room or self.stopped():
                 return solved, sides
             start = solved.solution.iterate
             sides = np.where((solved.losses > 0) | (attempt > 0 or loss == 0), 0.0, sides)
@@ -279,7 +282,7 @@ class NodeBounder:
         swept = int((first[1:] - first[:-1]) @ (solution.proof.rows != 0))
         self.work += setup_work(size, entries, self._has_linear_rows)
         self.work += solution.iterations * iteration_work(size, 2 * swept)
-        if not sides.any():
+        if not np.count_nonzero(sides):
             return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)
         lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         losses = lagrangian.losses(box, sides)

@@ -9,7 +9,7 @@ from scip_gtri.relaxation.certificate import dual_residual
 from scip_gtri.relaxation.sdp import Iterate, Sdp
 
 _ON_BOUND = 0.99
-_SHARE = 0.12
+_SHARE = 0.18
 _MARGIN = 0.3
 """The share of the room by which the bound may drop if the rewarded binaries are still to be fixed."""
 

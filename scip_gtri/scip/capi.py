@@ -112,7 +112,8 @@ class Scip:
 
     def unbounded_as_inf(self, values: Any) -> Floats:
         array = np.asarray(values, float)
-        return np.where(np.abs(array) >= self.infinity, np.copysign(np.inf, array), array)
+        unbounded = np.abs(array) >= self.infinity
+        return np.where(unbounded, np.copysign(np.inf, array), array) if np.count_nonzero(unbounded) else array
 
     def number(self, value: float) -> float:
         """The same for one value."""

@@ -202,7 +202,7 @@ class Run:
     def target(self) -> float:
         """The bound at which SCIP's gap limits are met."""
         best, model = self.host.upper_bound, self.host.model
-        if not np.isfinite(best):
+        if not math.isfinite(best):
             return self.cutoff()
         gap = model.getParam("limits/gap")
         allowed = max(abs(best) * gap / (1 + gap if best > 0 else 1), model.getParam("limits/absgap"))

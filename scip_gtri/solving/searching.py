@@ -65,7 +65,7 @@ class Searching:
         if self._depth == 0 and self._root_calls < _ROOT_CALLS:
             return True
         effort = run.parameters("heuristics/gtri/effort")
-        share = effort * max(0.1, 20 / (20 + self._misses))
+        share = effort * max(0.05, 10 / (10 + self._misses))
         if not model.getNSols():
             share = 5 * effort
         elif run.work > _LONG and (best := run.host.upper_bound) - run.lower_bound / run.unit > _WIDE_GAP * abs(best):

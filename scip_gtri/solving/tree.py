@@ -40,6 +40,7 @@ class Tree:
         self.record = run.hooks.record or Record()
         self.current: NodeBound | None = None
         self._failures, self._stalled = 0, 0.0
+        self._open_ended = np.flatnonzero(run.problem.in_objective & ~run.problem.box.finite)
         self._resolution: tuple[Point | None, float] = None, 0.0
         self.forget_nodes()
         self.gate = Gate(run.problem.integer, run.plan.alone and run.planner.context.may_drop_optima, run.watch())
@@ -110,7 +111,7 @@ class Tree:
         """None if there is no bound to be had."""
         if self.obstacle or self._failures >= _MAX_FAILURES or self.run.ending or self.run.opening:
             return None
-        if (self.run.problem.in_objective & ~box.finite).any():
+        if len(self._open_ended) and not box.finite[self._open_ended].all():
             return None
         before, given = self.bounder.work, self._given.pop(self._node, None)
         inheritance = given or (None if parent is None else self.warm_starts.take(parent))
@@ -134,12 +135,14 @@ class Tree:
             scip_node = self.host.model.getCurrentNode()
             self._node, self.current, parent = scip_node.getNumber(), None, scip_node.getParent()
             node = self.current = self.bound_of(self._box(), None if parent is None else parent.getNumber())
-            if node is not None and node.inheritance is not None and node.bound < self.run.target():
+            is_open = node is None or node.bound < self.run.target()
+            if is_open and node is not None and node.inheritance is not None:
                 children = len(node.split.pieces) if node.split and self.plan.alone else 2
                 self.warm_starts.put(self._node, node.inheritance, children)
                 if node.stalled:
                     self._try(node.inheritance.iterate.frame.point(node.inheritance.iterate.moments))
-            if node is None or node.bound < self.run.target():
+                    is_open = node.bound < self.run.target()
+            if is_open:
                 self._stalled = self._stalled + 1 if node is None or node.stalled else max(0.0, self._stalled - 0.5)
                 self.run.stalled = self._stalled >= _STALLED_NODES
         return self.current
