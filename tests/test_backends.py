@@ -1,5 +1,6 @@
 """One set of problems on every back end."""
 
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -141,6 +142,18 @@ def test_the_tracked_projection_follows_a_moving_matrix(order, precise):
     assert np.allclose(
         np.tril(state.projection[:order, :order]), np.tril(vectors * values.clip(0) @ vectors.T), atol=1e-3
     )
+
+
+def test_vectors_of_the_width_that_other_processors_have_give_the_same(tmp_path):
+    script = f"""
+import sys, pytest
+from scip_gtri.simd import code
+code.BYTES = {{32: 64, 64: 32}}[code.BYTES]
+sys.exit(pytest.main([{__file__!r}, "-q", "-p", "no:cacheprovider", "-k", "tiled_products or tracked_projection"]))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    finished = subprocess.run([sys.executable, "-c", script], cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert finished.returncode == 0 and "9 passed" in finished.stdout, finished.stdout
 
 
 def test_tracking_can_begin_from_a_rough_basis():
