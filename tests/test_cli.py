@@ -150,7 +150,10 @@ def test_a_time_limit_inside_the_root_sdp_keeps_bound_and_incumbent(tmp_path):
 @pytest.mark.parametrize("path", sorted(INSTANCES.glob("*.lp")), ids=lambda path: path.name)
 def test_the_shipped_instances_are_what_their_first_line_generates(path):
     command = path.read_text().partition("\n")[0].split()[2:]
-    assert run(*command).stdout == path.read_text()
+    made, shipped = (re.split(r"([+-]\d+\.\d+)", text) for text in (run(*command).stdout, path.read_text()))
+    assert made[::2] == shipped[::2]
+    # NumPy's powers differ in the last digit from one processor to another.
+    assert list(map(float, made[1::2])) == pytest.approx(list(map(float, shipped[1::2])), rel=1e-11)
 
 
 def test_a_tiny_solve_loads_no_heavy_package(small):

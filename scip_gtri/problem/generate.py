@@ -36,6 +36,5 @@ def boxqp(size: int, density: float, seed: int) -> Qcqp:
 def on_random_box(problem: Qcqp, seed: int) -> Qcqp:
     """The same problem, with the same optimum, after shifting each variable and rescaling it by 0.1 to 10."""
     random = np.random.default_rng(seed)
-    # NumPy's own power differs in the last digit from one processor to another.
-    scale = np.array([10**power for power in random.uniform(-1, 1, problem.size).tolist()])
+    scale = 10 ** random.uniform(-1, 1, problem.size)
     return problem.rescaled(random.uniform(-3, 3, problem.size) * scale, scale)
