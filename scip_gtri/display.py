@@ -105,7 +105,9 @@ class Display:
     def last_row(self, result: Result) -> None:
         ended = result.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
         still_open = 0 if ended else self._open
-        self._row(Progress(result.time, result.nodes, still_open, result.bound, result.objective, result.gap))
+        state = Progress(result.time, result.nodes, still_open, result.bound, result.objective, result.gap)
+        if state != self._last:
+            self._row(state)
         self.echo("")
 
 

@@ -10,14 +10,14 @@ from scip_gtri.errors import InputError
 from scip_gtri.formats.settings import Settings, load
 from scip_gtri.model import Model, include
 from scip_gtri.plugins.branch import SdpBranchrule
-from scip_gtri.plugins.director import Director, Enforcer, Referee
+from scip_gtri.plugins.director import Director, Enforcer, LastCheck, Referee
 from scip_gtri.plugins.heur import IpoptHeur
 from scip_gtri.plugins.relax import SdpRelax
 from scip_gtri.plugins.sepa import GeneralTriangleSepa
 from scip_gtri.relaxation.availability import require
-from scip_gtri.scip.extraction import OUR_HANDLER
-from scip_gtri.scip.parameters import DEFAULT_GAP
+from scip_gtri.scip.extraction import OUR_HANDLER, OUR_LAST_HANDLER
 from scip_gtri.solving.session import Session
+from scip_gtri.tolerances import DEFAULT_GAP
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,18 @@ def _include_plugins(session: Session) -> Installation:
     include(model, "includeBranchrule", plugins.branchrule)
     include(model, "includeSepa", plugins.separator)
     include(model, "includeHeur", plugins.heuristic)
-    director, enforcer = Director(), Enforcer(plugins.branchrule)
+    director, enforcer = Director(new_session), Enforcer(plugins.branchrule)
     model.includeEventhdlr(director, "gtri-director", "starts the plan and reports progress")
     often = SCIP_HEURTIMING.BEFORENODE | SCIP_HEURTIMING.DURINGLPLOOP
     pyscipopt.Model.includeHeur(
-        model, Referee(director, new_session), "gtri-referee", "gives other methods a try", "G", 9999, timingmask=often
+        model, Referee(director), "gtri-referee", "gives other methods a try", "G", 9999, timingmask=often
     )
     priorities = {"enfopriority": 1000, "chckpriority": -9_999_999, "maxprerounds": 0}
     model.includeConshdlr(enforcer, OUR_HANDLER, "branches on the SDP", **priorities, needscons=False)
     session.scip.declare_harmless(OUR_HANDLER, enforcer.on_copy)
+    priorities["enfopriority"] = -9_999_999
+    model.includeConshdlr(LastCheck(), OUR_LAST_HANDLER, "splits where rounding fails", **priorities, needscons=False)
+    session.scip.declare_harmless(OUR_LAST_HANDLER, lambda: None)
     return plugins
 
 

@@ -13,16 +13,26 @@ current_loading: ContextVar[Loading] = ContextVar("current_loading", default=nul
 """That of the solve whose callback is running; kernels load themselves in it, on first use."""
 
 
+@contextmanager
+def loading_in(loading: Loading) -> Iterator[None]:
+    """Make it the current one."""
+    outer = current_loading.set(loading)
+    try:
+        yield
+    finally:
+        current_loading.reset(outer)
+
+
 def collect_rarely() -> None:
     """For processes of our own. While Numba loads, collecting garbage takes a tenth of the time."""
     gc.set_threshold(1_000_000)
 
 
 class Stopwatch:
-    """For work that is done before SCIP's own clock starts."""
+    """For work that is done while SCIP's own clock stands."""
 
-    def __init__(self) -> None:
-        self._began = time.perf_counter()
+    def __init__(self, seconds: float = 0.0) -> None:
+        self._began = time.perf_counter() - seconds
 
     @property
     def seconds(self) -> float:

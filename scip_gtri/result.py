@@ -10,6 +10,7 @@ import numpy as np
 import pyscipopt
 
 from scip_gtri.arrays import Floats
+from scip_gtri.tolerances import SCIP_EPSILON
 
 
 class Status(enum.StrEnum):
@@ -87,7 +88,7 @@ class Progress:
 
     @staticmethod
     def of(time: float, nodes: int, still_open: int, bound: float, incumbent: float) -> "Progress":
-        known = [float(value) if math.isfinite(value) else None for value in (bound, incumbent)]
+        known = [float(value) if math.isfinite(value) else None for value in (min(bound, incumbent), incumbent)]
         return Progress(time, nodes, still_open, known[0], known[1], relative_gap(known[1], known[0]))
 
 
@@ -115,6 +116,6 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
     """SCIP's definition: the difference over the smaller magnitude. Across zero there is none."""
     if objective is None or bound is None:
         return None
-    if math.isclose(objective, bound, rel_tol=0, abs_tol=1e-9):
+    if math.isclose(objective, bound, rel_tol=0, abs_tol=SCIP_EPSILON):
         return 0.0
     return abs(objective - bound) / min(abs(objective), abs(bound)) if objective * bound > 0 else None

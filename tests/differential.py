@@ -61,7 +61,7 @@ def watched(problem, best, **options):
     return WithCutoff(as_problem(problem), value + 0.4, 1, **options).run(watch=Watch(problem, best, 1e-6))
 
 
-def _scip_can_hold(problem):
+def scip_can_hold(problem):
     """SCIP drops smaller coefficients as a model is built, and takes larger values for infinite."""
     numbers = np.abs(np.concatenate([problem.coef, *problem.box, problem.lhs, problem.rhs, [problem.offset]]))
     numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
@@ -119,7 +119,7 @@ def disagreement(seed):
     margin = 1e-5 * (1 + abs(best)) if case.best is not None else 0.0
     values = {} if case.best is None else dict(zip(names, case.disguise.point(case.best), strict=True))
     held = source
-    if in_place and _scip_can_hold(problem):
+    if in_place and scip_can_hold(problem):
         source = build(problem, maximize=maximize)
         held, values = extract(source), values | {"t": sense * (weight * best - problem.offset)}
     if case.best is not None:

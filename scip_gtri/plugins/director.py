@@ -9,21 +9,28 @@ from scip_gtri.plugins.branch import SdpBranchrule
 from scip_gtri.solving.apart import NewSession
 from scip_gtri.solving.contest import Contest
 from scip_gtri.solving.monitor import Monitor
+from scip_gtri.solving.rounding import split_if_rounding_fails
 
 _EVENTS = SCIP_EVENTTYPE.NODESOLVED | SCIP_EVENTTYPE.BESTSOLFOUND
 
 
 class Director(Plugin, Eventhdlr):
+    def __init__(self, new_session: NewSession) -> None:
+        super().__init__()
+        self.new_session = new_session
+
     @guarded()
     def eventinit(self) -> None:
         run = self.session.run
-        self.monitor = Monitor(run)
+        self.monitor, self.contest = Monitor(run), Contest(self.session, self.new_session)
         if run.hooks.progress is not None:
             self.model.catchEvent(_EVENTS | SCIP_EVENTTYPE.DUALBOUNDIMPROVED, self)
-        elif self.monitor.seeks_rays:
+        elif self.monitor.seeks_rays or self.contest.challenges:
             self.model.catchEvent(_EVENTS, self)
 
     def eventexit(self) -> None:
+        if hasattr(self, "contest"):
+            self.contest.close()
         self.session.end_solve()
 
     @guarded()
@@ -33,26 +40,38 @@ class Director(Plugin, Eventhdlr):
             self.session.run.announce()
         self.monitor.report(improved)
         self.monitor.look_for_ray(improved)
+        if event.getType() & SCIP_EVENTTYPE.NODESOLVED:
+            self.contest.after_node()
 
 
 class Referee(Plugin, Heur):
     """Runs between nodes and between LPs, where SCIP lets a plugin solve other models and submit solutions."""
 
-    def __init__(self, director: Director, new_session: NewSession) -> None:
+    def __init__(self, director: Director) -> None:
         super().__init__()
-        self.director, self.new_session = director, new_session
-        self._contest: Contest | None = None
-
-    def heurexit(self) -> None:
-        if self._contest is not None and self._contest.rival is not None:
-            self._contest.rival.close()
-        self._contest = None
+        self.director = director
 
     @guarded()
     def heurexec(self, heurtiming: int, nodeinfeasible: bool) -> None:
         self.director.monitor.look_for_rows()
-        self._contest = self._contest or Contest(self.session, self.new_session)
-        self._contest.check_in()
+        self.director.contest.check_in()
+
+
+class LastCheck(Plugin, Conshdlr):
+    """Holds no constraint. It sees an LP solution that all of SCIP's handlers accept, before that closes its node."""
+
+    @guarded(SCIP_RESULT.FEASIBLE)
+    def consenfolp(self, constraints: Any, nusefulconss: int, solinfeasible: bool) -> Result | None:
+        result = None if solinfeasible else split_if_rounding_fails(self.session.run)
+        return None if result is None else {"result": result}
+
+    def conscheck(self, *_: Any) -> Result:
+        return {"result": SCIP_RESULT.FEASIBLE}
+
+    consenfops = consenforelax = conscheck
+
+    def conslock(self, *_: Any) -> None:
+        """There is no constraint to lock variables for."""
 
 
 class Enforcer(Plugin, Conshdlr):

@@ -1,6 +1,6 @@
-"""Capping an unbounded variable where it gains nothing by growing further.
+"""Capping a variable with a missing or a far bound where it gains nothing by growing further.
 
-Beyond the cap, moving the variable back does not raise the objective and breaks no row. So any
+Exact. Beyond the cap, moving the variable back does not raise the objective and breaks no row. So any
 feasible point has one inside the new box that is as good.
 """
 
@@ -10,25 +10,30 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Mask
 from scip_gtri.presolve.step import Context, Step
-from scip_gtri.problem.intervals import fill_missing_bounds, implied_bounds, sum_of_others, term_ranges
+from scip_gtri.problem.intervals import (
+    far_ends,
+    fill_missing_bounds,
+    implied_bounds,
+    sum_of_others,
+    term_ranges,
+    tightened,
+)
 from scip_gtri.problem.narrowing import CAPPING, Gate
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.problem.slopes import slopes_over
-
-_FLAT = 1e-10
-"""A slope this small beside its terms is what the padding of derived bounds leaves of zero."""
+from scip_gtri.tolerances import CANCELLATION
 
 
 def _rises_from(least: Floats, square: Floats, size: Floats) -> Floats:
-    """From which x on `least + 2 * square * x` is not negative."""
+    """From which x on `least + 2 * square * x` is not negative. `size` is that of the parts of `least`."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        turning = (_FLAT * size - least) / (2 * square)
-    return np.where(square > 0, turning, np.where((square == 0) & (least >= -_FLAT * size), -np.inf, np.inf))
+        turning = (CANCELLATION * size - least) / (2 * square)
+    return np.where(square > 0, turning, np.where((square == 0) & (least >= -CANCELLATION * size), -np.inf, np.inf))
 
 
 def _upper_caps(problem: Qcqp, box: Box) -> Floats:
-    variable, function, least, most, square, size = slopes_over(problem, box)
-    rising, falling = _rises_from(least, square, size), _rises_from(-most, -square, size)
+    variable, function, least, most, square, size, most_size = slopes_over(problem, box)
+    rising, falling = _rises_from(least, square, size), _rises_from(-most, -square, most_size)
     # A row that the variable helps, linearly, needs it only until it holds whatever the others do.
     low, high = term_ranges(problem, box)
     terms = np.flatnonzero(problem.right == ONE)
@@ -54,7 +59,7 @@ def _upper_caps(problem: Qcqp, box: Box) -> Floats:
 
 def cap(problem: Qcqp, context: Context) -> Step | None:
     # Nobody branches on our bounds of a linear variable, so its cap serves the relaxation alone.
-    return _capped(problem, ~problem.box.finite & (context.may_drop_optima | ~problem.quadratic))
+    return _capped(problem, far_ends(problem.box).any(axis=0) & (context.may_drop_optima | ~problem.quadratic))
 
 
 def cap_factors(problem: Qcqp, context: Context) -> Step | None:
@@ -75,9 +80,12 @@ def _capped(problem: Qcqp, wanted: Mask) -> Step | None:
     high, low = _upper_caps(problem, known), -_upper_caps(mirrored, Box(-known.upper, -known.lower))
     upper = np.where(wanted & np.isinf(box.upper) & np.isfinite(high), high, box.upper)
     lower = np.where(wanted & np.isinf(box.lower) & np.isfinite(low), np.minimum(low, upper), box.lower)
+    if (far := wanted & box.finite).any():
+        high = box.clip(high)
+        lower, upper = np.where(far, tightened(box, Box(np.minimum(box.clip(low), high), high)), (lower, upper))
     capped = Gate(problem.integer, may_drop_optima=True).narrow(box, Box(lower, upper), CAPPING)
     if capped is None or np.array_equal(capped, box):
         return None
-    in_products = (problem.quadratic & ((lower != box.lower) | (upper != box.upper))).any()
-    note = "unbounded variables in products are capped" if in_products else ""
+    in_products = (problem.quadratic & (np.array(capped) != box).any(axis=0)).any()
+    note = "variables in products are capped" if in_products else ""
     return Step(replace(problem, box=capped), note, forward=capped.clip, moves=bool(in_products))

@@ -10,7 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from scip_gtri.arrays import Floats, Mask
+from scip_gtri.loading import loading_in
 from scip_gtri.presolve import (
+    big_m,
     bounds,
     caps,
     exclusions,
@@ -33,25 +35,29 @@ from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.watch import LostOptimumError, Watch
 
-BASIC: tuple[Reformulation, ...] = (bounds.derive, bounds.tighten_wide, caps.cap, bounds.derive_by_lp)
+BASIC: tuple[Reformulation, ...] = (bounds.derive, bounds.tighten_far, caps.cap, bounds.derive_by_lp)
 """What any relaxation of ours needs, once the objective's helper is folded."""
 FOR_LP: tuple[Reformulation, ...] = (
-    bounds.tighten_wide,
+    bounds.tighten_far,
+    big_m.tighten,
     caps.cap_factors,
     widening.rounded_data,
     scaling.scale,
     widening.coarse_rows,
     squares.separate,
     wide.split,
+    widening.faint_terms,
 )
 FOR_SDP: tuple[Reformulation, ...] = (
     fixed.remove,
+    big_m.tighten,
     whole.whole_objective,
     two_values.to_binaries,
     linearised.restore_products,
     substitution.substitute,
     helpers.fold,
     *BASIC,
+    big_m.tighten,
     mirror.halve,
     scaling.scale,
     whole.round_sides,
@@ -78,10 +84,12 @@ class Chain:
         chain = self
         for reformulation in reformulations:
             for _ in range(_REPEATS):
-                if (step := reformulation(chain.problem, context)) is None:
+                with loading_in(context.loading):
+                    step = reformulation(chain.problem, context)
+                if step is None:
                     break
                 chain = Chain(self.original, (*chain.steps, step))
-                if step.adds_only:
+                if step.adds_only or reformulation is scaling.scale:
                     break
         return chain
 
@@ -105,7 +113,7 @@ class Chain:
 
     @cached_property
     def floor(self) -> float:
-        """A bound on the original objective that the last one has lost."""
+        """A bound on the original objective that the last one has lost. Where it holds, that one may be lower."""
         floor, unit = -np.inf, 1.0
         for step in self.steps:
             floor, unit = max(floor, step.floor * unit), unit * step.unit

@@ -2,6 +2,8 @@
 
 A switch z that leaves x one value p when it is off gives (x - p)(1 - z) = 0. Two binaries that do
 not fit into a row together give x y = 0. Such rows say nothing new of a point, but much of a matrix.
+
+Exact: the new rows get the tolerance that the old ones leave.
 """
 
 import numpy as np
@@ -10,6 +12,7 @@ from scip_gtri.arrays import Floats, Ints
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import function_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
+from scip_gtri.tolerances import PADDING
 
 _MAX_PAIRS = 50_000
 
@@ -56,8 +59,9 @@ def conflicts(problem: Qcqp, context: Context) -> Step | None:
         return None
     least, most = function_ranges(problem, problem.box)
     keys, count = [], 0
+    rounding = PADDING * problem.magnitudes(np.where(problem.box.finite, problem.box.extent, 0.0))
     for sign, room in ((1.0, problem.rhs - least), (-1.0, most - problem.lhs)):
-        room = (room + problem.tolerance) * (1 + 1e-9)
+        room = room * (1 + PADDING) + problem.tolerance + rounding
         # A literal is 2 x + 1 for x = 1 and 2 x for x = 0, whichever uses up room.
         terms = np.flatnonzero(
             usable[problem.left] & problem.is_linear[problem.owner] & np.isfinite(room[problem.owner])

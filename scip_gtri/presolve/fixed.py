@@ -1,4 +1,7 @@
-"""A fixed variable becomes a constant, which may leave a product linear or a row short."""
+"""A fixed variable becomes a constant, which may leave a product linear or a row short.
+
+It pays for the rounding of the constants.
+"""
 
 from dataclasses import replace
 

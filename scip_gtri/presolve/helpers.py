@@ -3,22 +3,40 @@
 SCIP takes only linear objectives, so `min f(x)` arrives as `min t` with `f(x) <= t`. The helper is
 found by structure, never by name: a variable with a cost that appears, linearly, in exactly one
 row, which stops it from improving. It may be an integer if that row gives it whole values anyway.
+
+Exact. If the helper is the whole objective and can come to rest on its own bound, the optimum is the larger of that
+bound and the new problem's. The step keeps the bound as its `floor`, and is taken only if the new objective is bounded.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.presolve.step import Context, Step, eliminating
-from scip_gtri.problem.intervals import sum_of_others, term_ranges
-from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.problem.intervals import fill_missing_bounds, sum_of_others, term_ranges
+from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.tolerances import FEASTOL
 
 
 def _gives_whole_values(problem: Qcqp, term: int, side: float) -> bool:
     left, right, coef = problem.terms(problem.owner[term])
     ratios, integer = np.append(coef, side) / problem.coef[term], np.append(problem.integer, True)
     return bool((integer[left] & integer[right]).all() and np.array_equal(ratios, np.round(ratios)))
+
+
+def _may_forget_bound(problem: Qcqp, terms: Ints, from_below: Mask, side: Floats, rest: Floats) -> Mask:
+    """Whether the row keeps each helper from the bound `rest`, or that bound can serve as a floor."""
+
+    def reach(box: Box) -> Floats:
+        least, most = term_ranges(problem, box)
+        low, high = sum_of_others(problem, least, -np.inf)[terms], sum_of_others(problem, most, np.inf)[terms]
+        return np.where(from_below, high, low)
+
+    if problem.start[1] == 1:
+        return np.isfinite(reach(fill_missing_bounds(problem, problem.box)))
+    with np.errstate(invalid="ignore"):
+        return np.where(from_below, 1.0, -1.0) * (reach(problem.box) + problem.coef[terms] * rest - side) <= 0
 
 
 def _find(problem: Qcqp, cost: Floats) -> tuple[Ints, Floats]:
@@ -33,12 +51,7 @@ def _find(problem: Qcqp, cost: Floats) -> tuple[Ints, Floats]:
     rest = np.where(cost[variable] > 0, box.lower[variable], box.upper[variable])
     usable = np.isfinite(side) & (np.isinf(rest) | (problem.lhs[row] == problem.rhs[row]))
     if (doubtful := np.isfinite(side) & ~usable).any():
-        least, most = term_ranges(problem, box)
-        low, high = sum_of_others(problem, least, -np.inf)[terms], sum_of_others(problem, most, np.inf)[terms]
-        with np.errstate(invalid="ignore"):
-            out_of_reach = np.where(cost[variable] * coef > 0, high + coef * rest <= side, low + coef * rest >= side)
-        # If the helper is the whole objective, its bound is only a floor under ours.
-        usable |= doubtful & (out_of_reach | (first == 1))
+        usable |= doubtful & _may_forget_bound(problem, terms, cost[variable] * coef > 0, side, rest)
     for k in np.flatnonzero(usable & problem.integer[variable]):
         usable[k] = _gives_whole_values(problem, terms[k], side[k])
     terms, side = terms[usable], side[usable]
@@ -76,7 +89,7 @@ def fold(problem: Qcqp, context: Context) -> Step | None:
         x = np.where(gone, 0.0, x)
         rounding = 8 * EPSILON * defining.magnitudes(x)[1:] / np.abs(coef)
         # SCIP adds the terms up in another order, which matters only in a large row.
-        margin = np.where(rounding * np.abs(coef) > 1e-8, safe * rounding, 0.0)
+        margin = np.where(rounding * np.abs(coef) > 0.01 * FEASTOL, safe * rounding, 0.0)
         x[helper] = np.clip((side - defining.evaluate(x)[1:]) / coef + margin, lower, upper)
         return x
 

@@ -1,6 +1,6 @@
 """Taking variables into the moment matrix that appear only linearly, but share a linear row with ones that it holds.
 
-Only then can that row be multiplied, and a binary have x^2 = x.
+Only then can that row be multiplied, and a binary have x^2 = x. Exact: the problem stays as it is.
 """
 
 from dataclasses import replace

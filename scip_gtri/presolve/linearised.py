@@ -3,6 +3,8 @@
 The variable y appears only linearly, and some short rows tie it to a binary a and one other
 variable b. If at each corner of their ranges these rows leave y one value, or everything else
 pushes y the same way, then y is the bilinear function through those four values.
+
+It pays for rounding, and passes the short rows' tolerance on to the other rows.
 """
 
 import numpy as np
@@ -11,6 +13,7 @@ from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
+from scip_gtri.tolerances import CANCELLATION
 
 _PROBES = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0, 0.5], [1, 0.5]])
 """Positions of a and b in their ranges. The midpoints show whether y is linear in a continuous b."""
@@ -43,12 +46,14 @@ def _ranges(problem: Qcqp, terms: Ints, a: Ints, b: Ints) -> tuple[Floats, Float
     on_a, on_b = ((coef * (problem.left[entries] == partner[variable, None])).sum(axis=1) for partner in (a, b))
     lower, upper = (side[b[variable], None] for side in problem.box)
     rest = on_a[:, None] * _PROBES[:, 0] + on_b[:, None] * (lower + (upper - lower) * _PROBES[:, 1])
-    ends = [(side[row, None] - rest) / own[:, None] for side in (problem.lhs, problem.rhs)]
+    # An integer can take a value that its row allows only by the tolerance.
+    spare = (problem.tolerance[row, None] + CANCELLATION * np.abs(rest)) * problem.integer[variable, None]
+    ends = [(side - rest) / own[:, None] for side in (problem.lhs[row, None] - spare, problem.rhs[row, None] + spare)]
     least, most = (np.tile(side[:, None], len(_PROBES)) for side in problem.box)
     np.maximum.at(least, variable, np.minimum(*ends))
     np.minimum.at(most, variable, np.maximum(*ends))
     whole = problem.integer[:, None]
-    return np.where(whole, np.ceil(least - 1e-5), least), np.where(whole, np.floor(most + 1e-5), most)
+    return np.where(whole, np.ceil(least), least), np.where(whole, np.floor(most), most)
 
 
 def _pushed(problem: Qcqp, tying: Mask, sign: float) -> Mask:
@@ -71,8 +76,10 @@ def restore_products(problem: Qcqp, context: Context) -> Step | None:
     tying[terms] = found[problem.left[terms]] = True
     up, down = _pushed(problem, tying, 1.0), _pushed(problem, tying, -1.0)
     value = np.where((up & np.isfinite(most).all(axis=1))[:, None], most, least)
+    slack = np.zeros(problem.size)
+    np.maximum.at(slack, problem.left[terms], problem.tolerance[problem.owner[terms]] / np.abs(problem.coef[terms]))
     with np.errstate(invalid="ignore"):
-        noise = 1e-12 * np.abs(value).max(axis=1, keepdims=True)
+        noise = np.minimum(CANCELLATION * np.abs(value).max(axis=1), 0.01 * slack)[:, None]
         found &= np.isfinite(value).all(axis=1) & (least <= most + noise)[:, :4].all(axis=1)
         probed = np.where(problem.binary[b, None], np.arange(6) < 4, True)
         found &= (up & np.isfinite(most).all(axis=1)) | down | ((most - least <= noise) | ~probed).all(axis=1)
@@ -94,7 +101,5 @@ def restore_products(problem: Qcqp, context: Context) -> Step | None:
     definitions = Definitions(problem.size, defined, np.tile(np.arange(len(defined)), 4), expressions)
     terms, dropped = terms[definitions.place[problem.left[terms]] >= 0], np.zeros(problem.function_count, bool)
     dropped[problem.owner[terms]] = True
-    slack = np.zeros(problem.size)
-    np.maximum.at(slack, problem.left[terms], problem.tolerance[problem.owner[terms]] / np.abs(problem.coef[terms]))
     note = "products that were linearised by hand are restored"
     return replaced(problem, definitions, (slack * ~problem.integer)[defined], dropped, note)

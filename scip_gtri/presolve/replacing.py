@@ -1,4 +1,7 @@
-"""Replacing variables by the expressions that define them. The reformulations decide which."""
+"""Replacing variables by the expressions that define them. The reformulations decide which.
+
+It pays for rounding over the whole box, and is not done where far bounds would make that price matter.
+"""
 
 from dataclasses import replace
 
@@ -6,10 +9,12 @@ import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.presolve.step import Step, eliminating
+from scip_gtri.problem.intervals import derived_box
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
+from scip_gtri.tolerances import CANCELLATION, NEGLIGIBLE
 
-_NOISE = 1e-13
-"""What is left of terms that cancel must not pass for a coefficient."""
+_ORDINARY_RANGE = 1e3
+"""Rounding over a range this wide is what any model costs."""
 
 _Parts = tuple[Ints, Ints, Ints, Floats]
 
@@ -49,11 +54,11 @@ def _products(problem: Qcqp, definitions: Definitions, terms: Ints) -> _Parts:
     rows = np.append(np.flatnonzero(~defined), np.flatnonzero(defined)[source])
     np.add.at(mapping, (rows, column), np.append(np.ones((~defined).sum()), definitions.terms.coef[position]))
     product = mapping.T @ form @ mapping
-    i, j = np.nonzero(np.abs(product) > _NOISE * (np.abs(mapping.T) @ np.abs(form) @ np.abs(mapping)))
+    i, j = np.nonzero(np.abs(product) > CANCELLATION * (np.abs(mapping.T) @ np.abs(form) @ np.abs(mapping)))
     return np.full(len(i), problem.owner[terms[0]]), new[i], new[j], product[i, j]
 
 
-def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Mask, note: str) -> Step:
+def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Mask, note: str) -> Step | None:
     """Each variable may differ from its definition by `slack`. The rows `dropped` have become redundant."""
     is_defined, (left, right, coef) = definitions.place >= 0, definitions.terms
     live = ~dropped[problem.owner]
@@ -70,19 +75,31 @@ def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Ma
         groups = np.split(products, np.flatnonzero(np.diff(problem.owner[products])) + 1)
         parts += [_products(problem, definitions, terms) for terms in groups]
     owner, first, second, values = map(np.concatenate, zip(*parts, strict=True))
-    expanded = problem.with_terms(owner, first, second, values, _NOISE)
+    expanded = problem.with_terms(owner, first, second, values, CANCELLATION)
 
     # What a variable may differ by reaches its rows through their slopes, and rounding reaches all functions.
-    extent, reach = np.append(np.where(problem.box.finite, problem.box.extent, 1.0), 1.0), np.zeros(problem.size + 1)
-    extent[definitions.defined] = np.bincount(definitions.owner, np.abs(coef) * extent[left] * extent[right])
+    owner, i, j, size = (part[touched] for part in (problem.owner, problem.left, problem.right, np.abs(problem.coef)))
+
+    def completed(extent: Floats) -> Floats:
+        extent = np.append(extent, 1.0)
+        extent[definitions.defined] = np.bincount(definitions.owner, np.abs(coef) * extent[left] * extent[right])
+        return extent
+
+    def magnitudes(extent: Floats) -> Floats:
+        return np.bincount(owner, size * extent[i] * extent[j], len(dropped))
+
+    box, reach = derived_box(problem), np.zeros(problem.size + 1)
+    nearest = np.abs(box.clip(np.zeros(problem.size)))
+    widest = np.where(box.finite, box.extent, nearest + 1)
+    extent, ordinary = completed(widest), completed(np.minimum(widest, nearest + _ORDINARY_RANGE))
     reach[definitions.defined] = slack
-    i, j, size = problem.left[touched], problem.right[touched], np.abs(problem.coef[touched])
-    passed = np.bincount(problem.owner[touched], size * (reach[i] * extent[j] + reach[j] * extent[i]), len(dropped))
+    passed = np.bincount(owner, size * (reach[i] * ordinary[j] + reach[j] * ordinary[i]), len(dropped))
     passed[0] = 0.0
-    exact = np.array_equal(coef * 1024, np.round(coef * 1024)) and np.array_equal(size * 1024, np.round(size * 1024))
-    magnitudes = np.bincount(problem.owner[touched], size * extent[i] * extent[j], len(dropped))
-    rounding = np.where(
-        exact & (magnitudes < 2**22), 0.0, (2 * _NOISE + len(definitions.defined) * EPSILON) * magnitudes
-    )
+    few_digits = not (np.append(coef, size) * 2**10 % 1).any()
+    exact = few_digits & (magnitudes(completed(np.ones(problem.size))) < 2**22)
+    share = np.where(exact, 0.0, 2 * CANCELLATION + len(definitions.defined) * EPSILON)
+    rounding = share * magnitudes(extent)
+    if (rounding > np.maximum(NEGLIGIBLE, 10 * share * magnitudes(ordinary))).any():
+        return None
     expanded = replace(expanded, tolerance=problem.tolerance + passed + rounding)
     return eliminating(expanded.select(~dropped), is_defined[:-1], note, definitions.complete)

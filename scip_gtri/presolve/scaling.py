@@ -1,68 +1,54 @@
 """Bringing a model in extreme units to ordinary ones. SCIP's tolerances are absolute, and it errs without this.
 
-Each variable's unit is the one that best balances all coefficients, sides and bounds, so it follows
-a change of units exactly, and a loose bound such as 1e9 is outvoted. Units are powers of two.
+Units are powers of two, so it is exact but for a shift of the origin, whose rounding it pays for. A far bound
+alone is no reason to scale: it gives no unit unless the coefficients agree with it.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
+from scip_gtri.arrays import EPSILON, Floats
 from scip_gtri.presolve.step import Context, Step
-from scip_gtri.problem.intervals import evident_box, fill_missing_bounds
-from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.presolve.units import balanced_units
+from scip_gtri.problem.intervals import derived_box, evident_box, fill_missing_bounds
+from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
 
 _NARROW, _WIDE = 2.0**-10, 2.0**21
 """Ranges and units between these are ordinary."""
-_FAR = 2.0**6
+_OFF_CENTRE = 2.0**6
 """A range this many widths from zero is shifted there."""
 _SMALL, _LARGE = 2.0**-8, 2.0**41
 """Functions whose largest term lies between these are ordinary."""
-_SCIP_ZERO, _FAINT = 1e-9, 1e-7
-"""SCIP takes smaller coefficients for zero, and its LP solver smaller reduced costs."""
-_SWEEPS = 12
+_LEVEL, _OBJECTIVE_LEVEL = 8.0, 2.0**16
+"""The largest term of a scaled row, and the most that is left of the objective's.
+
+Dividing the objective multiplies what SCIP's tolerances cost in the user's units, so it is divided less.
+"""
+_MATTERS = 1e-5
+"""In a model of any size, a term matters from this share of its function's largest on."""
 
 
-def _medians(group: Ints, values: Floats, count: int) -> Floats:
-    """The median of each group's values; zero where it has none."""
-    order, sizes = np.lexsort((values, group)), np.bincount(group, minlength=count)
-    first, ranked = np.cumsum(sizes) - sizes, np.append(values[order], 0.0)
-    return np.where(sizes > 0, ranked[first + (sizes - 1) // 2] + ranked[first + sizes // 2], 0.0) / 2
-
-
-def _means(group: Ints, values: Floats, count: int) -> Floats:
-    return np.bincount(group, values, count) / np.maximum(np.bincount(group, minlength=count), 1)
-
-
-def _balanced_units(problem: Qcqp) -> Floats:
-    """Alternately centre the logarithms of each function's terms, and of each variable's."""
-    size, width = problem.size, problem.box.upper - problem.box.lower
-    bounded = np.flatnonzero(np.isfinite(width) & (width > 0))
-    side = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))
-    sided = np.flatnonzero(np.isfinite(side) & (side > 0))
-    logs, i, j = np.log2(np.abs(problem.coef)), problem.left, problem.right
-    curved, widths = j != ONE, np.log2(width[bounded])
-    scalable = np.append(~problem.integer & (width > 0), False)
-    units = np.zeros(size + 1)
-    units[bounded] = widths * scalable[bounded]
-    owners, variables = np.append(problem.owner, sided), np.concatenate([i, j[curved], bounded])
-    # Medians can stick far from the balance, so the variables without a range first get there by means.
-    unbounded = scalable & np.append(np.isinf(width), False)
-    for centres, moving in [(_means, unbounded)] * (2 * _SWEEPS * unbounded.any()) + [(_medians, scalable)] * _SWEEPS:
-        terms = logs + units[i] + units[j]
-        rows = centres(owners, np.append(terms, np.log2(side[sided])), problem.function_count)
-        excess = (terms - rows[problem.owner]) / np.where(i == j, 2.0, 1.0)
-        votes = np.concatenate([excess, excess[curved], units[bounded] - widths])
-        units -= 0.7 * centres(variables, votes, size + 1) * moving
-    units[bounded] = np.minimum(units[bounded], widths * scalable[bounded])
-    return 2.0 ** np.round(units[:-1])
+def _term_sizes(problem: Qcqp, units: Floats) -> Floats:
+    unit = np.append(units, 1.0)
+    return np.abs(problem.coef) * unit[problem.left] * unit[problem.right]
 
 
 def _largest_terms(problem: Qcqp, units: Floats) -> Floats:
-    unit, largest = np.append(units, 1.0), np.zeros(problem.function_count)
-    np.maximum.at(largest, problem.owner, np.abs(problem.coef) * unit[problem.left] * unit[problem.right])
+    largest = np.zeros(problem.function_count)
+    np.maximum.at(largest, problem.owner, _term_sizes(problem, units))
     return np.where(largest > 0, largest, 1.0)
+
+
+def _divisors(problem: Qcqp, units: Floats, max_unit: float) -> Floats:
+    """What each function is divided by. A big-M must not push the other terms of its row into SCIP's tolerances."""
+    largest, smallest = _largest_terms(problem, units), np.full(problem.function_count, np.inf)
+    np.minimum.at(smallest, problem.owner, _term_sizes(problem, units))
+    divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _SMALL, largest / _LARGE), 1.0))
+    needed = min(max(largest[0] / _OBJECTIVE_LEVEL, 1.0), max(max_unit, largest[0] / SCIP_HUGE))
+    divisors[0] = min(divisors[0], needed)
+    return 2.0 ** np.round(np.log2(divisors))
 
 
 def _is_ordinary(units: Floats, largest: Floats) -> bool:
@@ -77,28 +63,32 @@ def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
 
 
 def _looks_ordinary(problem: Qcqp) -> bool:
-    """A quick test, which most models pass."""
-    ranges, unbounded = _ranges(problem, np.ones(problem.size)), np.append(~problem.box.finite, False)
+    """A quick test, which most models pass. Without a near bound, a variable is judged by its coefficients."""
+    loose = problem.box.upper - problem.box.lower >= FAR
+    ranges, unbounded = np.where(loose, 1.0, _ranges(problem, np.ones(problem.size))), np.append(loose, False)
     sizes = np.abs(problem.coef[unbounded[problem.left] | unbounded[problem.right]])
-    sides = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))[problem.functions_with(unbounded[:-1])]
+    sides = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))[problem.functions_with(loose)]
     sizes = np.append(sizes, sides[np.isfinite(sides) & (sides > 0)])
     return _is_ordinary(np.concatenate([ranges, sizes, 1 / sizes]), _largest_terms(problem, ranges))
 
 
 def _has_faint_terms(problem: Qcqp, faint: float, ranges: Floats) -> bool:
-    """Whether a coefficient that small belongs to a term that matters."""
+    """Whether a coefficient that small belongs to a term that matters: beside the others, or beside the tolerance."""
     if not (small := np.abs(problem.coef) < faint).any():
         return False
-    unit, largest = np.append(ranges, 1.0), _largest_terms(problem, ranges)[problem.owner]
-    return bool((small & (np.abs(problem.coef) * unit[problem.left] * unit[problem.right] > 1e-5 * largest)).any())
+    noticed = 100 * np.append(ABSOLUTE_GAP, problem.tolerance[1:])
+    least = np.minimum(_MATTERS * _largest_terms(problem, ranges), np.where(noticed > 0, noticed, np.inf))
+    return bool((small & (_term_sizes(problem, ranges) > least[problem.owner])).any())
 
 
 def is_treacherous(problem: Qcqp) -> bool:
     """Whether products are so narrow, so large or so faint that SCIP's verdict on them means nothing."""
+    problem = replace(problem, box=derived_box(problem)) if (np.abs(problem.coef) < SCIP_EPSILON).any() else problem
     ranges = _ranges(problem, np.ones(problem.size))
     least = np.abs(problem.box.clip(np.zeros(problem.size)))
-    narrow = (ranges[problem.quadratic & problem.box.free] < 1e-4).any()
-    return bool(narrow or problem.magnitudes(least).max() > 1e15 or _has_faint_terms(problem, _SCIP_ZERO, ranges))
+    narrow = (ranges[problem.quadratic & problem.box.free] < SCIP_NARROWEST).any()
+    huge = problem.magnitudes(least).max() > SCIP_HUGE
+    return bool(narrow or huge or _has_faint_terms(problem, SCIP_EPSILON, ranges))
 
 
 def _with_evident_ranges(problem: Qcqp) -> Qcqp:
@@ -107,7 +97,7 @@ def _with_evident_ranges(problem: Qcqp) -> Qcqp:
         return problem
     exact = evident_box(problem)
     width, distance = exact.upper - exact.lower, np.abs(exact.clip(np.zeros(problem.size)))
-    if not (telling := ~problem.box.finite & ((width < _NARROW) | (distance > _FAR * width))).any():
+    if not (telling := ~problem.box.finite & ((width < _NARROW) | (distance > _OFF_CENTRE * width))).any():
         return problem
     return replace(problem, box=Box(*np.where(telling, fill_missing_bounds(problem, problem.box), problem.box)))
 
@@ -118,21 +108,21 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     problem = _with_evident_ranges(problem)
     box, width = problem.box, problem.box.upper - problem.box.lower
     nearest = box.clip(np.zeros(problem.size))
-    far = (box.free & (np.abs(nearest) > width * np.where(problem.quadratic, _FAR, _FAR**2))).any()
-    faint = _has_faint_terms(problem, _FAINT, _ranges(problem, np.ones(problem.size)))
-    if not (far or faint) and _looks_ordinary(problem):
+    off_centre = (box.free & (np.abs(nearest) > width * np.where(problem.quadratic, _OFF_CENTRE, _OFF_CENTRE**2))).any()
+    faint = _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, np.ones(problem.size)))
+    if not (off_centre or faint) and _looks_ordinary(problem):
         return None
     origin = np.where(np.abs(nearest) > width, nearest, 0.0)
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
-    units = _balanced_units(shifted)
+    units = balanced_units(shifted)
     plain = np.where(box.free, np.minimum(_ranges(problem, units), 2**10 * units), _ranges(problem, units))
-    mends = units.max() > 4 and _has_faint_terms(problem, _FAINT, _ranges(problem, units))
-    if not (far or mends) and _is_ordinary(units, _largest_terms(problem, plain)):
+    mends = units.max() > 4 and _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
+    if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, plain)):
         return None
-    factors = 2.0 ** np.round(np.log2(_largest_terms(shifted, units) / 8))
+    factors = _divisors(shifted, units, context.max_unit)
     unit = np.append(units, 1.0)
-    rounding = (problem.size + 4) * EPSILON * problem.magnitudes(origin)
+    rounding = (problem.size + 4) * EPSILON * problem.magnitudes(origin) * (not problem.sums_are_exact(origin))
     scaled = replace(
         shifted,
         coef=shifted.coef * unit[shifted.left] * unit[shifted.right] / factors[shifted.owner],

@@ -2,23 +2,40 @@
 
 SCIP bounds each square on its own, which takes far fewer cuts than bounding their sum. As much of
 the diagonal as possible stays on the old variables, where SCIP can combine it with their switches.
+
+It pays: a square is left out only if it is negligible over the whole box, however small its eigenvalue is beside
+the others. The eigenvectors round the function no more than evaluating it in doubles does.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
+from scip_gtri.arrays import EPSILON, Floats, Ints
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
+from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, PADDING, ROUNDED_DATA, SCIP_EPSILON
+from scip_gtri.waiting import unless_stopped
 
 _LEAST_ORDER, _MAX_ORDER = 20, 2000
-_NOISE = 1e-8
-"""Rounded data leave a convex function eigenvalues this far below zero, relative to its largest."""
+_LEAST_WEIGHT = 1e3 * SCIP_EPSILON
+"""A square with less is measured in a larger unit."""
 
 
-def _factors(problem: Qcqp, function: int) -> tuple[Ints, Floats, Floats, Floats] | None:
-    """The variables, a diagonal, and weights and directions of squares that add up to the function's products."""
+class _Squares(NamedTuple):
+    """They add up to a function's products."""
+
+    variables: Ints
+    diagonal: Floats
+    weights: Floats
+    directions: Floats
+    lost: float
+    """The most that those which are left out can amount to."""
+
+
+def _squares_of(problem: Qcqp, function: int, stopped: Callable[[], bool]) -> _Squares | None:
     left, right, coef = problem.terms(function)
     curved = right != ONE
     variables, place = np.unique([left[curved], right[curved]], return_inverse=True)
@@ -36,29 +53,35 @@ def _factors(problem: Qcqp, function: int) -> tuple[Ints, Floats, Floats, Floats
     if not (form.diagonal() > 0).all():
         return None
     root = np.sqrt(form.diagonal())
-    values, vectors = np.linalg.eigh(form / root / root[:, None])
-    if values[0] < -_NOISE * values[-1]:
+    if (spectrum := unless_stopped(lambda: np.linalg.eigh(form / root / root[:, None]), stopped)) is None:
         return None
-    kept = values - values[0] > _NOISE * values[-1]
-    diagonal = values[0] * root**2 * (values[0] > _NOISE * values[-1])
-    return variables, sign * diagonal, sign * (values - max(values[0], 0.0))[kept], (vectors * root[:, None])[:, kept].T
+    values, directions = spectrum[0], (spectrum[1] * root[:, None]).T
+    if values[0] < -ROUNDED_DATA * values[-1]:
+        return None
+    shift = values[0] * (values[0] > ROUNDED_DATA * values[-1])
+    weights = np.where(np.abs(values - shift) > order * EPSILON * values[-1], values - shift, 0.0)
+    reach = np.abs(weights) * (np.abs(directions) @ problem.box.extent[variables]) ** 2
+    kept = reach > NEGLIGIBLE / order
+    unit = np.sqrt(np.minimum(np.abs(weights[kept]) / _LEAST_WEIGHT, 1.0))
+    weights, directions = sign * weights[kept] / unit**2, directions[kept] * unit[:, None]
+    return _Squares(variables, sign * shift * root**2, weights, directions, float(reach[~kept].sum()))
 
 
 def separate(problem: Qcqp, context: Context) -> Step | None:
     mixed = np.bincount(problem.owner[(problem.right != ONE) & (problem.left != problem.right)], minlength=1)
     for function in np.flatnonzero(8 * mixed >= _LEAST_ORDER**2)[: 4 * context.may_move].tolist():
-        if (factors := _factors(problem, function)) is not None:
-            return _with_squares(problem, function, *factors)
+        if (squares := _squares_of(problem, function, context.stopped)) is not None:
+            return _with_squares(problem, function, squares)
     return None
 
 
-def _with_squares(
-    problem: Qcqp, function: int, variables: Ints, diagonal: Floats, weights: Floats, directions: Floats
-) -> Step:
+def _with_squares(problem: Qcqp, function: int, squares: _Squares) -> Step:
+    variables, diagonal, weights, directions, lost = squares
+    problem = replace(problem, tolerance=problem.tolerance + lost * (np.arange(problem.function_count) == function))
     size, count, order = problem.size, len(weights), len(variables)
     new, ends = size + np.arange(count), [directions * side[variables] for side in problem.box]
     least, most = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
-    padding = 1e-9 * (most - least)
+    padding = PADDING * (np.abs(directions) @ problem.box.extent[variables])
     box = Box(np.append(problem.box.lower, least - padding), np.append(problem.box.upper, most + padding))
     kept = (problem.owner != function) | (problem.right == ONE)
     wider = replace(problem, box=box, integer=np.append(problem.integer, np.zeros(count, bool))).with_terms(
@@ -74,7 +97,7 @@ def _with_squares(
     )
     owner, zeros = np.append(np.repeat(np.arange(count), order), np.arange(count)), np.zeros(count)
     return Step(
-        wider.with_rows(owner, ties, zeros, zeros, 1e-6),
+        wider.with_rows(owner, ties, zeros, zeros, FEASTOL),
         "a dense convex function is split into squares",
         lambda x: x[:size],
         lambda x: np.append(x, directions @ x[variables]),

@@ -1,4 +1,9 @@
-"""What a reformulation is given, and what it returns."""
+"""What a reformulation is given, and what it returns.
+
+Each one's docstring says which of three kinds it is. An *exact* one keeps the optimum. One that *relaxes* can only
+lower it. One that *pays* adds whatever it may have lost to `Qcqp.tolerance`, of which the objective's entry is
+subtracted from every bound.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -24,6 +29,8 @@ class Context:
     max_order: int = 400
     stopped: Callable[[], bool] = lambda: False
     loading: Loading = nullcontext
+    max_unit: float = np.inf
+    """The objective may be divided by no more than this."""
 
 
 @dataclass(frozen=True)

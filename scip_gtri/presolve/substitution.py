@@ -3,6 +3,8 @@
 A variable that appears only linearly always goes, be it a slack, a named sum or a named product.
 One that stands in products goes if the row and the others' bounds imply its own, so that the box
 of what remains is the true domain, and if the matrix does not grow much by it.
+
+It pays for rounding. A bound that is implied up to the row's tolerance is dropped, which only relaxes.
 """
 
 from dataclasses import replace
@@ -14,6 +16,7 @@ from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import sum_of_others, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
+from scip_gtri.tolerances import SHARE_OF_A_STEP
 
 _SMALLEST_PIVOT = 1e-3
 """Relative to how much the row's other terms vary."""
@@ -37,11 +40,11 @@ def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
         return terms, np.zeros(0, bool)
     least, most = term_ranges(problem, box)
     low, high = sum_of_others(problem, least, -np.inf)[terms], sum_of_others(problem, most, np.inf)[terms]
-    margin = 2 * problem.tolerance[row] + 1e-9 * np.nan_to_num(high - low, posinf=0.0)
+    margin = 2 * problem.tolerance[row]
     implied = (problem.rhs[row] - high >= least[terms] - margin) & (problem.rhs[row] - low <= most[terms] + margin)
     with np.errstate(invalid="ignore"):
         stable = ~((most - least)[terms] < _SMALLEST_PIVOT * (high - low)) | np.isinf(high - low)
-    stable &= ~(problem.tolerance[row] > 1e-4 * (most - least)[terms])
+    stable &= ~(problem.tolerance[row] > SHARE_OF_A_STEP * (most - least)[terms])
     length, curved = np.diff(problem.start)[row], problem.quadratic[variable]
     # An integer with bounds of its own is a decision, not a name for a sum.
     usable = stable & (implied | (~problem.integer[variable] & (~curved | (length == 2))))
@@ -113,4 +116,4 @@ def substitute(problem: Qcqp, context: Context) -> Step | None:
     step = replaced(
         extended, *_definitions(problem, terms), dropped, "variables that equalities define are substituted"
     )
-    return replace(step, restore=lambda x: problem.box.clip(step.restore(x)))
+    return step and replace(step, restore=lambda x: problem.box.clip(step.restore(x)))

@@ -1,7 +1,7 @@
 """On a simplex, some optimum never uses two variables between which the objective is concave.
 
 Weight can move from one to the other without leaving the simplex, and one end of that line is no
-worse. So x y = 0 may be added for each such pair, which makes branching on the support finite.
+worse. So x y = 0 may be added for each such pair, which makes branching on the support finite. Exact.
 """
 
 import numpy as np

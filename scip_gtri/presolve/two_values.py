@@ -1,12 +1,24 @@
-"""A variable that a row of its own leaves two values, as in s^2 = 1 or x (1 - x) <= 0, becomes a binary."""
+"""A variable that a row of its own leaves two values, as in s^2 = 1 or x (1 - x) <= 0, becomes a binary.
+
+It pays for rounding. A range that reaches beyond a root by more than that root's rounding is left alone.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON
+from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.presolve.step import Context, Step
+from scip_gtri.problem.intervals import derived_box
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.tolerances import SHARE_OF_A_STEP
+
+
+def _rounding(problem: Qcqp, moved: Mask, size: Floats) -> Floats:
+    """What moving these variables, of at most this size, can do to each function."""
+    box = derived_box(problem)
+    extent = np.where(moved, size, np.where(box.finite, box.extent, 1.0))
+    return (problem.size + 4) * EPSILON * np.abs(problem.magnitudes(extent) - problem.magnitudes(extent * ~moved))
 
 
 def to_binaries(problem: Qcqp, context: Context) -> Step | None:
@@ -15,13 +27,16 @@ def to_binaries(problem: Qcqp, context: Context) -> Step | None:
     length, first = np.diff(problem.start)[row], problem.start[row]
     linear = (length == 2) & (problem.left[first] == variable) & (problem.right[first] == ONE)
     b, side = np.where(linear, problem.coef[first], 0.0), np.where(a > 0, problem.lhs[row], problem.rhs[row])
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         middle, reach = -b / (2 * a), np.sqrt((b / (2 * a)) ** 2 + side / a)
-        low, high = middle - reach, middle + reach
+        outer = middle + np.copysign(reach, middle)
+        inner = np.where(middle == 0, -outer, -side / a / outer) + 0.0  # a difference would cancel
+        low, high = np.minimum(inner, outer), np.maximum(inner, outer)
         # The row forbids what lies between its roots; an equality, or the bounds, what lies outside.
-        lower, upper, near = problem.box.lower[variable], problem.box.upper[variable], 1e-5 * reach
-        confined = (problem.lhs[row] == problem.rhs[row]) | ((lower >= low - near) & (upper <= high + near))
-        sharp = problem.tolerance[row] <= 1e-4 * np.abs(a) * reach**2
+        lower, upper = problem.box.lower[variable], problem.box.upper[variable]
+        ends_at_roots = (lower >= low - 4 * EPSILON * np.abs(low)) & (upper <= high + 4 * EPSILON * np.abs(high))
+        confined = (problem.lhs[row] == problem.rhs[row]) | ends_at_roots
+        sharp = problem.tolerance[row] <= SHARE_OF_A_STEP * np.abs(a) * reach**2
         found = ((length == 1) | linear) & confined & sharp & (lower <= low) & (high <= upper) & (low < high)
         found &= np.isfinite(reach) & (~problem.integer[variable] | ((low % 1 == 0) & (high % 1 == 0)))
     found &= context.may_move | ((low == 0) & (high == 1))
@@ -33,12 +48,13 @@ def to_binaries(problem: Qcqp, context: Context) -> Step | None:
     binary, kept = np.zeros(problem.size, bool), np.ones(problem.function_count, bool)
     binary[variable[chosen]], kept[row[chosen]] = True, False
     moves = bool(origin.any() or (unit != 1).any())
-    rounding = (problem.size + 4) * EPSILON * problem.magnitudes(np.where(binary, np.abs(origin) + unit, 0.0))
+    is_exact = not moves or (problem.sums_are_exact(origin) and problem.sums_are_exact(origin + unit))
+    rounding = _rounding(problem, binary, np.abs(origin) + unit) if not is_exact else 0.0
     changed = replace(
         problem.substituted(origin, unit),
         box=Box(np.where(binary, 0.0, problem.box.lower), np.where(binary, 1.0, problem.box.upper)),
         integer=problem.integer | binary,
-        tolerance=problem.tolerance + rounding * moves,
+        tolerance=problem.tolerance + rounding,
     )
     return Step(
         changed.select(kept),

@@ -1,4 +1,7 @@
-"""Using that sums of integers take whole values: in the sides of rows, and in a min-max objective."""
+"""Using that sums of integers take whole values: in the sides of rows, and in a min-max objective.
+
+Both are exact: a row is rounded outwards by its tolerance, and only if its data are exact multiples of a step.
+"""
 
 from dataclasses import replace
 
@@ -7,13 +10,17 @@ import numpy as np
 from scip_gtri.arrays import EPSILON
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.tolerances import FEASTOL
+
+_LEAST_TOLERANCE = 1e-4 * FEASTOL
+"""A row with less has been rounded before, or holds exactly."""
 
 
 def round_sides(problem: Qcqp, context: Context) -> Step | None:
     """A row on integers moves in steps. Its sides are rounded to them, and it then needs no tolerance."""
     count, owner, integer = problem.function_count, problem.owner, np.append(problem.integer, True)
     rows = np.bincount(owner, ~(integer[problem.left] & integer[problem.right]), count) == 0
-    rows &= (np.diff(problem.start) > 0) & (problem.tolerance > 1e-10) & (np.arange(count) > 0)
+    rows &= (np.diff(problem.start) > 0) & (problem.tolerance > _LEAST_TOLERANCE) & (np.arange(count) > 0)
     if not rows.any():
         return None
     size, unit = np.abs(problem.coef), np.full(count, np.inf)
@@ -65,5 +72,5 @@ def whole_objective(problem: Qcqp, context: Context) -> Step | None:
     return Step(
         replace(problem, integer=problem.integer | chosen, box=box),
         "the objective takes whole values",
-        forward=lambda x: np.where(chosen, towards(x + 1e-5 * np.sign(cost[0])), x),
+        forward=lambda x: np.where(chosen, towards(x + 10 * FEASTOL * np.sign(cost[0])), x),
     )

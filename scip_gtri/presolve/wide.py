@@ -1,7 +1,7 @@
 """Cutting a function of very many variables into short pieces, each named by a new variable.
 
 SCIP finds all eigenvalues of each quadratic function, in one step that no limit interrupts. A convex
-function with mixed products stays whole, since its pieces would not be convex.
+function with mixed products stays whole, since its pieces would not be convex. Exact.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ from scip_gtri.arrays import Floats
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.problem.structure import is_convex_function
+from scip_gtri.tolerances import FEASTOL
 
 _WIDE = 700
 _PIECE = 25
@@ -49,5 +50,5 @@ def _in_pieces(problem: Qcqp, function: int) -> Step:
     def forward(x: Floats) -> Floats:
         return np.append(x, np.bincount(piece, coef * x[left] * x[right]))
 
-    tied = wider.with_rows(np.append(piece, np.arange(count)), ties, lhs, rhs, 1e-6)
+    tied = wider.with_rows(np.append(piece, np.arange(count)), ties, lhs, rhs, FEASTOL)
     return Step(tied, "a very long function is cut into pieces", lambda x: x[:size], forward, moves=True)

@@ -1,4 +1,7 @@
-"""Putting a row's tolerance into its sides, where SCIP would lose the points that need it."""
+"""Widening rows where SCIP would lose points: those that need the tolerance, or a term that it takes for zero.
+
+All these steps only relax.
+"""
 
 from dataclasses import replace
 
@@ -6,8 +9,9 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Mask
 from scip_gtri.presolve.step import Context, Step
-from scip_gtri.problem.intervals import function_ranges
+from scip_gtri.problem.intervals import derived_box, function_ranges, term_ranges
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON
 
 _DENOMINATORS = range(1, 25)
 _COARSE = 0.1
@@ -16,7 +20,7 @@ _COARSE = 0.1
 
 def _is_rounded(values: Floats) -> Mask:
     miss = np.min([np.abs(values - np.round(values * count) / count) for count in _DENOMINATORS], axis=0)
-    return (miss > 1e-11) & (miss < 2e-6)
+    return (miss > 0.01 * SCIP_EPSILON) & (miss < 2 * FEASTOL)
 
 
 def _widened(problem: Qcqp, rows: Mask) -> Step | None:
@@ -47,3 +51,17 @@ def coarse_rows(problem: Qcqp, context: Context) -> Step | None:
     rows |= (missed > 1e-3 * problem.tolerance) & (missed <= problem.tolerance)
     rows[0] = False
     return _widened(problem, rows)
+
+
+def faint_terms(problem: Qcqp, context: Context) -> Step | None:
+    """SCIP would drop such a term, whatever its variables can make of it. Here its range goes into the sides."""
+    if not (faint := np.abs(problem.coef) <= SCIP_EPSILON).any() or not context.may_move:
+        return None
+    ends = term_ranges(problem, derived_box(problem))
+    faint &= np.isfinite(ends).all(axis=0)
+    least, most = (np.bincount(problem.owner[faint], end[faint], problem.function_count) for end in ends)
+    if np.maximum(-least, most).max() <= NEGLIGIBLE:
+        return None
+    wider = replace(problem, lhs=problem.lhs - most, rhs=problem.rhs - least, offset=problem.offset + least[0])
+    rest = (part[~faint] for part in (problem.owner, problem.left, problem.right, problem.coef))
+    return Step(wider.with_terms(*rest), "terms that SCIP would take for zero are bounded", moves=True)

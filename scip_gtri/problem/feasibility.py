@@ -9,12 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Mask
-from scip_gtri.problem.intervals import evident_box
+from scip_gtri.problem.intervals import evident_box, term_ranges
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-
-FEASTOL = 1e-6
-_SMALL_ROW = 0.1
-"""A row that varies by less than this over the box gets a tolerance in proportion, so that units do not matter."""
+from scip_gtri.tolerances import FEASTOL, SHARE_OF_A_STEP, SMALL_ROW
 
 
 def whole_functions(problem: Qcqp) -> Mask:
@@ -45,11 +42,29 @@ def _sizes(problem: Qcqp) -> Floats:
     return np.where(sizes > 0, sizes, np.inf)
 
 
+def _effective_sides(problem: Qcqp) -> Floats:
+    """The size that a linear row's tolerance is relative to. Integers are exact, so a big-M does not count.
+
+    It is what the integers' terms can leave of the side, as 5 in x + 1e9 z <= 1e9 + 5.
+    """
+    side = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))
+    if not problem.has_integers or not (problem.is_linear & (side > 1) & np.isfinite(side)).any():
+        return side
+    count, owner, on_integer = problem.function_count, problem.owner, problem.integer[problem.left]
+    least, most = (np.bincount(owner[on_integer], end[on_integer], count) for end in term_ranges(problem, problem.box))
+    with np.errstate(invalid="ignore"):
+        left = np.fmin(*(np.abs(end - np.clip(end, least, most)) for end in (problem.lhs, problem.rhs)))
+    smallest, largest = np.full(count, np.inf), np.zeros(count)
+    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    np.maximum.at(largest, owner, np.abs(problem.coef) * ~on_integer)
+    return np.fmin(side, np.where(largest > 0, np.fmax(left, largest), smallest * SHARE_OF_A_STEP / FEASTOL))
+
+
 def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
     """With whole bounds for integers, and each row's tolerance: at most SCIP's, which is relative for linear rows."""
-    side = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))
+    side = _effective_sides(problem)
     relative = problem.is_linear & ~whole_functions(problem) & np.isfinite(side)
-    by_size = _sizes(problem) / _SMALL_ROW
+    by_size = _sizes(problem) / SMALL_ROW
     tolerance = feastol * np.minimum(np.where(relative, np.maximum(side, 1.0), 1.0), by_size)
     tolerance[0] = 0.0
     whole = Box(np.ceil(problem.box.lower - feastol), np.floor(problem.box.upper + feastol))

@@ -1,15 +1,16 @@
-"""Interval arithmetic on a problem's rows: bounds for the variables that have none."""
+"""Interval arithmetic on a problem's rows: bounds for the variables that have none, or only far ones."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
+from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.tolerances import FAR, PADDING
 
 _ROUNDS = 20
-_PADDING = 1e-12
-"""Relative to the size of the terms that were added up; far above their rounding error."""
+_POINT = 1e3 * PADDING
+"""A derived range that is this narrow beside its ends is a single value with its padding."""
 
 
 def term_ranges(problem: Qcqp, box: Box) -> tuple[Floats, Floats]:
@@ -25,23 +26,35 @@ def term_ranges(problem: Qcqp, box: Box) -> tuple[Floats, Floats]:
     return np.minimum(*ends), np.maximum(*ends)
 
 
-def sum_of_others(problem: Qcqp, values: Floats, infinity: float) -> Floats:
+def _sum_without_each(problem: Qcqp, values: Floats) -> Floats:
+    """A row's largest term is kept apart, so that it leaves no rounding error in the sum of the others."""
+    owner, count, size = problem.owner, problem.function_count, np.abs(values)
+    filled, largest = np.diff(problem.start) > 0, np.zeros(count)
+    largest[filled] = np.maximum.reduceat(size, problem.start[:-1][filled])
+    apart = size == largest[owner]
+    small, large = np.where(apart, 0.0, values), np.where(apart, values, 0.0)
+    return (np.bincount(owner, small, count)[owner] - small) + (np.bincount(owner, large, count)[owner] - large)
+
+
+def sum_of_others(problem: Qcqp, values: Floats, infinity: float, padding: float = PADDING) -> Floats:
     """For each term, the sum of the other terms of its row, padded towards `infinity`."""
-    owner, count = problem.owner, problem.function_count
-    infinite = np.isinf(values)
+    owner, infinite = problem.owner, np.isinf(values)
     finite = np.where(infinite, 0.0, values)
-    padding = np.sign(infinity) * _PADDING * np.bincount(owner, np.abs(finite), count)
-    total = (np.bincount(owner, finite, count) + padding)[owner] - finite
-    return np.where(np.bincount(owner, infinite, count)[owner] > infinite, infinity, total)
+    total = _sum_without_each(problem, finite + np.sign(infinity) * padding * np.abs(finite))
+    return np.where(np.bincount(owner, infinite, problem.function_count)[owner] > infinite, infinity, total)
 
 
 def implied_bounds(problem: Qcqp, box: Box, loosened: bool = True) -> Box:
-    """What single rows say of the variables that they hold linearly or squared."""
+    """What single rows say of the variables that they hold linearly or squared.
+
+    Unless the rows are `loosened`, neither their tolerance nor rounding is allowed for.
+    """
     least, most = term_ranges(problem, box)
-    slack = problem.tolerance * loosened
-    rhs, lhs = (problem.rhs + slack)[problem.owner], (problem.lhs - slack)[problem.owner]
-    above = (rhs + _PADDING * np.abs(rhs) - sum_of_others(problem, least, -np.inf)) / problem.coef
-    below = (lhs - _PADDING * np.abs(lhs) - sum_of_others(problem, most, np.inf)) / problem.coef
+    slack, padding = problem.tolerance * loosened, PADDING * loosened
+    rhs, lhs = (problem.rhs + slack) * (1 + padding * np.sign(problem.rhs)), problem.lhs - slack
+    lhs = lhs * (1 - padding * np.sign(problem.lhs))
+    above = (rhs[problem.owner] - sum_of_others(problem, least, -np.inf, padding)) / problem.coef
+    below = (lhs[problem.owner] - sum_of_others(problem, most, np.inf, padding)) / problem.coef
     high, low = np.where(problem.coef > 0, above, below), np.where(problem.coef > 0, below, above)
     square = problem.left == problem.right
     high[square] = np.sqrt(np.maximum(high[square], 0.0))
@@ -67,12 +80,45 @@ def fill_missing_bounds(problem: Qcqp, box: Box) -> Box:
     return box
 
 
+def far_ends(box: Box) -> Mask:
+    """For the lower bounds and for the upper, which are missing or may stand for none."""
+    nearest = box.clip(np.zeros(len(box.lower)))
+    return np.array([nearest - box.lower >= FAR, box.upper - nearest >= FAR])
+
+
+def tightened(box: Box, proposed: Box) -> Box:
+    """The proposed bounds, where they halve a range. It is left no narrower than 1, which is ordinary."""
+    inner = box.intersect(proposed)
+    if (inner.lower > inner.upper).any():
+        return box
+    width = inner.upper - inner.lower
+    gains = (width < 0.5 * (box.upper - box.lower)) & (box.upper - box.lower > 4)
+    spare = np.where(gains, np.maximum(1 - width, 0.0), np.inf)
+    return box.intersect(Box(inner.lower - spare, inner.upper + spare))
+
+
+def tighten_far_bounds(problem: Qcqp, box: Box) -> Box:
+    """Replace far bounds by what the rows imply. All others stay as they are."""
+    far = box.finite & far_ends(box).any(axis=0)
+    for _ in range(_ROUNDS * bool(far.any())):
+        tighter = tightened(box, Box(*np.where(far, implied_bounds(problem, box), box)))
+        if np.array_equal(tighter, box):
+            break
+        box = tighter
+    return box
+
+
+def derived_box(problem: Qcqp) -> Box:
+    """It holds every feasible point, and has missing or far bounds only where single rows say no more."""
+    return tighten_far_bounds(problem, fill_missing_bounds(problem, problem.box))
+
+
 def evident_box(problem: Qcqp) -> Box:
     """For judging sizes, not for pruning: with the ranges that the exact rows imply, unless they are mere points."""
     if problem.box.finite.all():
         return problem.box
     exact = fill_missing_bounds(replace(problem, tolerance=0 * problem.tolerance), problem.box)
-    return Box(*np.where(exact.upper - exact.lower > 1e-9 * exact.extent, exact, problem.box))
+    return Box(*np.where(exact.upper - exact.lower > _POINT * exact.extent, exact, problem.box))
 
 
 def function_ranges(problem: Qcqp, box: Box) -> tuple[Floats, Floats]:

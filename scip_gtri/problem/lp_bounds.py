@@ -3,17 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import csr_array, vstack
 
 from scip_gtri.arrays import Mask
+from scip_gtri.problem.intervals import far_ends
+from scip_gtri.problem.linear_program import minimise
 from scip_gtri.problem.qcqp import Box, Qcqp
-
-_PADDING = 1e-5
+from scip_gtri.sparse import csr_array, vstack
+from scip_gtri.tolerances import LP_PADDING, PADDING
 
 
 def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bool] = lambda: False) -> Box:
-    """Fill the missing bounds of the `wanted` variables from the linear rows, where they exist.
+    """Replace the missing and the far bounds of the `wanted` variables by those of the linear rows, where they exist.
 
     The LP's answer is padded and then proved: if its multipliers show that no point of the padded
     box touches a new bound, the polyhedron, being convex, lies within them all.
@@ -25,22 +25,22 @@ def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bo
         return box
     matrix = vstack([every[above], -every[below]])
     sides = np.concatenate([(problem.rhs + problem.tolerance)[above], (problem.tolerance - problem.lhs)[below]])
-    ends = np.array(box)
-    proofs = []
-    for end, variable in np.argwhere(np.isinf(ends) & wanted):
+    ends, proofs = np.array(box), []
+    for end, variable in np.argwhere(far_ends(box) & wanted):
         if stopped():
             return box
         sign = 1.0 if end == 0 else -1.0
         cost = sign * (np.arange(problem.size) == variable)
-        result = linprog(cost, matrix, sides, bounds=np.column_stack(box))
-        if result.status == 0:
-            ends[end, variable] = sign * (result.fun - _PADDING * (1 + abs(result.fun)))
-            proofs.append((cost, np.minimum(result.ineqlin.marginals, 0.0), sign * ends[end, variable]))
+        if (solution := minimise(cost, matrix, sides, box, stopped)) is not None:
+            padded = solution.value - LP_PADDING * (1 + abs(solution.value))
+            if padded > sign * ends[end, variable]:
+                ends[end, variable] = sign * padded
+                proofs.append((cost, solution.multipliers, padded))
     for cost, weights, padded in proofs:
-        reduced = cost - matrix.T @ weights
-        # What rounding leaves on a variable that is still unbounded is judged as SCIP would: as zero.
+        reduced, parts = cost - matrix.T @ weights, np.abs(cost) - abs(matrix).T @ weights
+        # On a variable that is still unbounded, what cancels but for rounding counts as zero.
         corner = np.where(reduced > 0, ends[0], ends[1])
-        counts = np.isfinite(corner) | (np.abs(reduced) > 1e-12)
+        counts = np.isfinite(corner) | (np.abs(reduced) > PADDING * parts)
         if not weights @ sides + reduced[counts] @ corner[counts] > padded:
             return box
     return Box(ends[0], ends[1])

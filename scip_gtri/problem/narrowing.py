@@ -15,8 +15,9 @@ import numpy as np
 from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.watch import Watch
+from scip_gtri.tolerances import FEASTOL, PADDING, SCIP_EPSILON
 
-_MIN_WIDTH = 2e-8
+_MIN_WIDTH = 20 * SCIP_EPSILON
 """A slope never cuts a range below this, relative to its bounds: SCIP would treat it as fixed."""
 
 
@@ -100,7 +101,7 @@ class Gate:
         if not np.isfinite(slope.bound):
             return box
         anchor = np.where(rising, np.where(slope.sides < 0, proved.lower, proved.upper), 0.0)
-        room = (cutoff - slope.bound) * (1 + 1e-9) + 4 * EPSILON * abs(cutoff)
+        room = (cutoff - slope.bound) * (1 + PADDING) + 4 * EPSILON * abs(cutoff)
         reach = np.divide(room, slope.rates, out=np.full(len(anchor), np.inf), where=rising)
         reach = np.maximum(reach, _MIN_WIDTH * np.maximum(1.0, np.abs(anchor)) * ~self.integer)
         kept = Box(
@@ -112,6 +113,6 @@ class Gate:
         if not self._has_integers:
             return box
         return Box(
-            np.where(self.integer, np.ceil(box.lower - 1e-6), box.lower),
-            np.where(self.integer, np.floor(box.upper + 1e-6), box.upper),
+            np.where(self.integer, np.ceil(box.lower - FEASTOL), box.lower),
+            np.where(self.integer, np.floor(box.upper + FEASTOL), box.upper),
         )

@@ -318,6 +318,14 @@ class Qcqp:
         sizes = np.abs(self.coef) * point[self.left] * point[self.right]
         return np.bincount(self.owner, sizes, self.function_count).astype(float)
 
+    def sums_are_exact(self, x: Floats) -> bool:
+        """Whether the data and the point have so few binary digits that moving the origin there rounds nothing."""
+        if (self.coef * 2**10 % 1).any() or (x * 2**5 % 1).any():
+            return False
+        sides = np.append(np.nan_to_num([self.lhs, self.rhs], posinf=0.0, neginf=0.0), self.offset)
+        size = self.magnitudes(np.abs(x) + 1).max() + np.abs(sides).max()
+        return bool(size < 2**33 and not (sides * 2**20 % 1).any())
+
     def gradient(self, x: Floats) -> Floats:
         """The objective's."""
         (left, right, coef), point = self.terms(0), np.append(x, 1.0)

@@ -5,20 +5,26 @@ along the ray it magnifies whatever x owes to the tolerance. So unless x is feas
 arithmetic, the ray must hold from every point near it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
+from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.feasibility import is_feasible, snapped
+from scip_gtri.problem.linear_program import minimise
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.problem.slopes import slopes_over
+from scip_gtri.problem.slopes import jacobian_at, slopes_over
+from scip_gtri.sparse import csr_array, vstack
+from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL
 
-_SIGNIFICANT = 1e-6
-"""A slope counts as falling only if it stands out this much from the terms that make it up."""
-_NEAR = 2e-3
-"""A row such as x^2 <= 0 lets x be off by the root of the tolerance."""
+_MAX_DENOMINATOR = 10_000
+
+
+class Ray(NamedTuple):
+    start: Floats
+    direction: Floats
 
 
 def _holds_exactly(problem: Qcqp, x: Floats) -> bool:
@@ -26,7 +32,7 @@ def _holds_exactly(problem: Qcqp, x: Floats) -> bool:
     if problem.violation(values) > 0:
         return False
     point = [*map(Fraction, x.tolist()), Fraction(1)]
-    tight = np.minimum(values - problem.lhs, problem.rhs - values) <= 1e-9 * problem.magnitudes(x)
+    tight = np.minimum(values - problem.lhs, problem.rhs - values) <= PADDING * problem.magnitudes(x)
     for row in np.flatnonzero(tight).tolist():
         terms = zip(*(part.tolist() for part in problem.terms(row)), strict=True)
         value = sum(Fraction(coef) * point[i] * point[j] for i, j, coef in terms)
@@ -39,72 +45,110 @@ def _surroundings(problem: Qcqp, x: Floats) -> Box:
     """A box around a feasible point in which we take an exactly feasible one to lie."""
     if _holds_exactly(problem, x):
         return Box(x, x)
-    reach = _NEAR * np.maximum(np.abs(x), 1.0) * (problem.in_rows & ~problem.integer)
+    reach = ROOT_OF_FEASTOL * np.maximum(np.abs(x), 1.0) * (problem.in_rows & ~problem.integer)
     return problem.box.intersect(Box(x - reach, x + reach))
 
 
-def _stays_feasible(problem: Qcqp, function: Ints, least: Floats, most: Floats, curvature: Floats) -> Mask:
-    rises, falls = (most > 0) | (curvature > 0), (least < 0) | (curvature < 0)
+def _unless_cancelled(total: Floats, size: Floats) -> Floats:
+    return np.where(np.abs(total) <= CANCELLATION * size, 0.0, total)
+
+
+def _ends_feasible(problem: Qcqp, function: Ints, least: Floats, most: Floats, curvature: Floats) -> Mask:
+    """Whether each row holds from some point of the ray on."""
+    rises, falls = np.where(curvature == 0, (most > 0, least < 0), (curvature > 0, curvature < 0))
     return ~(rises & np.isfinite(problem.rhs[function])) & ~(falls & np.isfinite(problem.lhs[function]))
 
 
-def _falls_forever(most: Floats, curvature: Floats, slope_size: Floats, curvature_size: Floats) -> Mask:
-    return (curvature < -_SIGNIFICANT * curvature_size) | ((curvature_size == 0) & (most < -_SIGNIFICANT * slope_size))
+def _falls_forever(most: Floats, curvature: Floats) -> Mask:
+    return (curvature < 0) | ((curvature == 0) & (most < 0))
 
 
-def _along_an_axis(problem: Qcqp, near: Box) -> bool:
-    variable, function, least, most, square, size = slopes_over(problem, near)
-    own = 2 * square * near.lower[variable], 2 * square * near.upper[variable]
-    least, most = least + np.minimum(*own), most + np.maximum(*own)
-    for low, high, bound in ((least, most, problem.box.upper), (-most, -least, problem.box.lower)):
+def _along_an_axis(problem: Qcqp, near: Box) -> Iterator[Floats]:
+    variable, function, least, most, square, least_size, most_size = slopes_over(problem, near)
+    least, most = _unless_cancelled(least, least_size), _unless_cancelled(most, most_size)
+    for sign, low, high, bound in ((1, least, most, problem.box.upper), (-1, -most, -least, problem.box.lower)):
         blocked = np.isfinite(bound)
-        blocked[variable[~_stays_feasible(problem, function, low, high, square)]] = True
-        if np.any((function == 0) & ~blocked[variable] & _falls_forever(high, square, size, np.abs(square))):
-            return True
-    return False
+        blocked[variable[~_ends_feasible(problem, function, low, high, square)]] = True
+        for found in variable[(function == 0) & ~blocked[variable] & _falls_forever(high, square)][:1]:
+            yield sign * 1.0 * (np.arange(problem.size) == found)
 
 
-def _along(problem: Qcqp, near: Box, direction: Floats) -> bool:
+def _is_ray(problem: Qcqp, near: Box, direction: Floats) -> bool:
     lower, upper = problem.box
     if np.any(((direction > 0) & np.isfinite(upper)) | ((direction < 0) & np.isfinite(lower))):
         return False
-    point, reach = np.append((near.lower + near.upper) / 2, 1.0), np.append((near.upper - near.lower) / 2, 0.0)
-    step, i, j, count = np.append(direction, 0.0), problem.left, problem.right, problem.function_count
-    parts = problem.coef * (step[i] * point[j] + point[i] * step[j]), problem.coef * step[i] * step[j]
-    sway = np.abs(problem.coef) * (np.abs(step[i]) * reach[j] + reach[i] * np.abs(step[j]))
-    slope, curvature, size, bend, sway = (
-        np.bincount(problem.owner, part, count) for part in (*parts, *np.abs(parts), sway)
-    )
-    # Data such as 0.1 + 0.2 - 0.3 cancel only up to rounding.
-    slope = np.where(np.abs(slope) <= 8 * EPSILON * size, 0.0, slope)
-    return bool(
-        _stays_feasible(problem, np.arange(count), slope - sway, slope + sway, curvature).all()
-        and _falls_forever(slope + sway, curvature, size, bend)[0]
-    )
+    count, (function, variable, value) = problem.function_count, jacobian_at(problem, direction, constant=0.0)
+    # How each function's slope changes with each coordinate of the start.
+    places, place = np.unique(function * problem.size + variable, return_inverse=True)
+    rate = _unless_cancelled(np.bincount(place, value), np.bincount(place, np.abs(value)))
+    function, variable = np.divmod(places, problem.size)
+
+    def total(owner: Ints, parts: Floats) -> Floats:
+        return _unless_cancelled(np.bincount(owner, parts, count), np.bincount(owner, np.abs(parts), count))
+
+    linear = problem.coef * direction[problem.left] * (problem.right < 0)
+    ends = rate * near.lower[variable], rate * near.upper[variable]
+    owner = np.append(function, problem.owner)
+    least, most = (total(owner, np.append(end, linear)) for end in (np.minimum(*ends), np.maximum(*ends)))
+    curvature = total(function, rate * direction[variable])
+    feasible = _ends_feasible(problem, np.arange(count), least, most, curvature).all()
+    return bool(feasible and _falls_forever(most, curvature)[0])
 
 
-def _directions(problem: Qcqp, x: Floats) -> Iterator[Floats]:
+def _in_whole_ratios(direction: Floats) -> Iterator[Floats]:
+    if direction.any():
+        shares = (direction / np.abs(direction).max()).tolist()
+        ratios = [Fraction(share).limit_denominator(_MAX_DENOMINATOR) for share in shares]
+        if (common := np.lcm.reduce([ratio.denominator for ratio in ratios], dtype=object)) < 2**40:
+            yield np.array([float(ratio * common) for ratio in ratios])
+
+
+def _run_off(problem: Qcqp, x: Floats) -> Iterator[Floats]:
     """The ways in which the point has already run off."""
     lower, upper = problem.box
     outward = np.where((x > 0) & np.isinf(upper), 1.0, np.where((x < 0) & np.isinf(lower), -1.0, 0.0))
     yield outward
     yield np.isinf(upper) * 1.0 - np.isinf(lower) + outward * (np.isinf(lower) & np.isinf(upper))
-    far = outward * np.abs(x)
-    yield np.round(far)
-    if far.any():
-        ratios = [Fraction(value).limit_denominator(1000) for value in (far / np.abs(far).max()).tolist()]
-        if (common := np.lcm.reduce([ratio.denominator for ratio in ratios], dtype=object)) < 2**40:
-            yield np.array([float(ratio * common) for ratio in ratios])
+    yield np.round(far := outward * np.abs(x))
+    yield from _in_whole_ratios(far)
 
 
-def has_improving_ray(problem: Qcqp, x: Floats, hint: Floats | None = None) -> bool:
-    """Whether a ray is found from `x`, or from it with its bounded variables at either end. `hint` may be near one."""
+def _flat(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Floats]:
+    """By LP, a falling direction along which no function is curved. In a convex problem every ray is such."""
+    loose, size = np.append(~problem.box.finite, False), problem.size
+    function, variable, value = jacobian_at(problem, x)
+    slopes = csr_array((value * loose[variable], (function, variable)), shape=(problem.function_count, size))
+    both = loose[problem.left] & loose[problem.right]
+    i, j, owner = problem.left[both], problem.right[both], np.tile(problem.owner[both], 2)
+    lines, line = np.unique(owner * size + np.append(i, j), return_inverse=True)
+    bends = csr_array((np.tile(problem.coef[both], 2), (line, np.append(j, i))), shape=(len(lines), size))
+    above, below = (np.flatnonzero(np.isfinite(side)) for side in (problem.rhs, problem.lhs))
+    matrix = vstack([slopes[[0]], slopes[above], -slopes[below], bends, -bends])
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    if largest[0] == 0:
+        return
+    matrix = csr_array(matrix / np.where(largest > 0, largest, 1.0)[:, None])
+    ways = Box(-1.0 * np.isinf(problem.box.lower), 1.0 * np.isinf(problem.box.upper))
+    found = minimise(matrix[[0]].toarray().ravel(), matrix, np.zeros(matrix.shape[0]), ways, stopped)
+    if found is not None and found.value < 0:
+        yield np.where(np.abs(found.x) > PADDING, found.x, 0.0)
+        yield from _in_whole_ratios(found.x)
+
+
+def improving_rays(
+    problem: Qcqp, x: Floats, hint: Floats | None = None, stopped: Callable[[], bool] | None = None
+) -> Iterator[Ray]:
+    """Rays from `x`, or from it with its bounded variables at either end. `hint` may be near a direction.
+
+    Given `stopped`, an LP looks for directions too.
+    """
     x = np.nan_to_num(x, posinf=0.0, neginf=0.0)
+    guesses = [*_run_off(problem, x), *(() if hint is None else _run_off(problem, hint))]
     starts = [x, *(np.where(problem.box.finite, end, x) for end in problem.box), np.zeros(len(x))]
-    for start in (snapped(problem, start) for start in starts):
+    for start in {(point := snapped(problem, start)).tobytes(): point for start in starts}.values():
         if is_feasible(problem, start):
             near = _surroundings(problem, start)
-            directions = [*_directions(problem, x), *(() if hint is None else _directions(problem, hint))]
-            if _along_an_axis(problem, near) or any(_along(problem, near, way) for way in directions):
-                return True
-    return False
+            yield from (Ray(start, way) for way in _along_an_axis(problem, near))
+            yield from (Ray(start, way) for way in guesses if _is_ray(problem, near, way))
+            if stopped is not None:
+                yield from (Ray(start, way) for way in _flat(problem, start, stopped) if _is_ray(problem, near, way))

@@ -1,31 +1,59 @@
-"""Moving a nearly feasible point onto its rows, by Newton's method with the shortest steps."""
+"""Moving a nearly feasible point onto its rows: by Newton's method with the shortest steps, or by LP."""
+
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from scip_gtri.arrays import EPSILON, Floats, Mask
+from scip_gtri.loading import current_loading
 from scip_gtri.problem.feasibility import excess, snapped
-from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.problem.linear_program import minimise
+from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.problem.slopes import jacobian_at
+from scip_gtri.sparse import csr_array, vstack
 
-_STEPS = 12
-_MAX_ENTRIES = 2_000_000
-"""The steps are dense."""
+_STEPS, _LP_STEPS = 12, 4
+_MAX_DENSE_ENTRIES = 250_000
+_MAX_SPARSE_WORK = 2e7
+"""Entries times iterations, for one step."""
+_RANK = 1e-10
+"""Rows count as dependent from this ratio of singular values on."""
+_LP_SECONDS = 0.5
+"""A repair may be what saves the solution of a solve that has met its limit, so it has a limit of its own."""
 
 
-def _jacobian(problem: Qcqp, x: Floats, rows: Mask) -> Floats:
-    terms, point = rows[problem.owner], np.append(x, 1.0)
-    row, left, right = (np.cumsum(rows) - 1)[problem.owner[terms]], problem.left[terms], problem.right[terms]
-    jacobian = np.zeros((int(rows.sum()), problem.size + 1))
-    np.add.at(jacobian, (row, left), problem.coef[terms] * point[right])
-    np.add.at(jacobian, (row, right), problem.coef[terms] * point[left])
-    return jacobian[:, :-1]
+@cache
+def _load_lsmr() -> Any:
+    with current_loading.get()():
+        from scipy.sparse.linalg import lsmr
+
+    return lsmr
 
 
-@np.errstate(all="ignore")  # a hopeless start overflows, and is then given up
-def repaired(problem: Qcqp, x: Floats) -> Floats | None:
-    """A feasible point near `x` with the same integers, if one is found."""
-    x, (lower, upper) = snapped(problem, x), problem.box
-    unit = np.minimum(upper - lower, np.maximum(np.abs(x), 1.0)) * ~problem.integer
-    held, equal = np.zeros(problem.function_count, bool), problem.lhs == problem.rhs
+def _shortest_step(problem: Qcqp, x: Floats, unit: Floats, rows: Mask, wanted: Floats) -> Floats:
+    function, variable, value = jacobian_at(problem, x)
+    held, shape = rows[function], (int(rows.sum()), problem.size)
+    row, variable, value = (np.cumsum(rows) - 1)[function[held]], variable[held], (value * unit[variable])[held]
+    if shape[0] * shape[1] <= _MAX_DENSE_ENTRIES:
+        dense = np.bincount(row * shape[1] + variable, value, shape[0] * shape[1]).reshape(shape)
+        norms = np.where(dense.any(axis=1), np.linalg.norm(dense, axis=1), np.inf)
+        return unit * np.linalg.lstsq(dense / norms[:, None], wanted[rows] / norms, rcond=_RANK)[0]
+    matrix = csr_array((value, (row, variable)), shape=shape)
+    norms = np.sqrt((matrix * matrix).sum(axis=1))
+    norms[norms == 0] = np.inf
+    iterations = int(np.clip(_MAX_SPARSE_WORK / (matrix.nnz + sum(shape)), 5, 500))
+    return unit * _load_lsmr()(matrix / norms[:, None], wanted[rows] / norms, atol=0, btol=0, maxiter=iterations)[0]
+
+
+def _units(problem: Qcqp, x: Floats) -> Floats:
+    return np.minimum(problem.box.upper - problem.box.lower, np.maximum(np.abs(x), 1.0)) * ~problem.integer
+
+
+def _by_newton(problem: Qcqp, x: Floats) -> Floats | None:
+    unit, held, equal = _units(problem, x), np.zeros(problem.function_count, bool), problem.lhs == problem.rhs
     for _ in range(_STEPS):
         if not np.isfinite(x).all():
             return None
@@ -36,11 +64,51 @@ def repaired(problem: Qcqp, x: Floats) -> Floats | None:
         inside = np.minimum(16 * EPSILON * problem.magnitudes(x), (problem.rhs - problem.lhs) / 2)
         wanted = np.clip(values, problem.lhs + inside, problem.rhs - inside) - values
         held |= (wanted != 0) | equal
-        if held.sum() * problem.size > _MAX_ENTRIES or not unit.any() or not np.isfinite(wanted).all():
+        if not unit.any() or not np.isfinite(wanted).all():
             return None
-        jacobian = _jacobian(problem, x, held) * unit
-        norms = np.where(jacobian.any(axis=1), np.linalg.norm(jacobian, axis=1), np.inf)
-        moved = x + unit * np.linalg.lstsq(jacobian / norms[:, None], wanted[held] / norms, rcond=1e-10)[0]
+        try:
+            moved = x + _shortest_step(problem, x, unit, held, wanted)
+        except np.linalg.LinAlgError:
+            return None
         x = problem.box.clip(moved)
         unit = np.where(x == moved, unit, 0.0)
     return None
+
+
+def _lp_step(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Floats | None:
+    """The shortest step to the linearised rows, magnified so that the LP solver's own tolerance does not count."""
+    (function, variable, value), values, size = jacobian_at(problem, x), problem.evaluate(x), problem.size
+    shape, zoom = (problem.function_count, 2 * size), 1 / problem.violation(values)
+    places = np.tile(function, 2), np.append(variable, size + variable)
+    matrix = csr_array((np.append(value, -value), places), shape=shape)  # a column for each way of moving
+    above, below = (np.flatnonzero(np.isfinite(side)) for side in (problem.rhs, problem.lhs))
+    rooms = (problem.rhs - values + problem.tolerance / 2)[above], (values - problem.lhs + problem.tolerance / 2)[below]
+    reach = np.where(np.tile(problem.integer, 2), 0.0, np.append(problem.box.upper - x, x - problem.box.lower))
+    rows, box = vstack([matrix[above], -matrix[below]]), Box(np.zeros(2 * size), zoom * reach)
+    step = minimise(np.ones(2 * size), rows, zoom * np.concatenate(rooms), box, stopped)
+    return None if step is None else (step.x[:size] - step.x[size:]) / zoom
+
+
+def _by_lp(problem: Qcqp, x: Floats) -> Floats | None:
+    """Newton's method fails at a degenerate vertex, where it cannot tell which bounds to leave."""
+    deadline: list[float] = []
+
+    def stopped() -> bool:  # the clock starts once the solver is loaded
+        deadline.append(time.monotonic() + _LP_SECONDS)
+        return time.monotonic() > deadline[0]
+
+    for _ in range(_LP_STEPS):
+        if (step := _lp_step(problem, x, stopped)) is None:
+            return None
+        if not excess(problem, x := problem.box.clip(x + step)).any():
+            return x
+    return None
+
+
+@np.errstate(all="ignore")  # a hopeless start overflows, and is then given up
+def repaired(problem: Qcqp, x: Floats, thorough: bool = False) -> Floats | None:
+    """A feasible point near `x` with the same integers, if one is found."""
+    x = snapped(problem, x)
+    if (point := _by_newton(problem, x)) is not None or not thorough or not _units(problem, x).any():
+        return point
+    return _by_lp(problem, x)

@@ -16,8 +16,27 @@ class Slopes(NamedTuple):
     least: Floats
     most: Floats
     square: Floats
-    size: Floats
-    """The sum of the sizes of the finite parts of `least` and `most`."""
+    least_size: Floats
+    most_size: Floats
+    """The sums of the sizes of the finite parts of `least` and of `most`."""
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of all functions at a point, in any order. Entries at the same place add up."""
+
+    function: Ints
+    variable: Ints
+    value: Floats
+
+
+def jacobian_at(problem: Qcqp, x: Floats, constant: float = 1.0) -> Jacobian:
+    """With a `constant` of 0, the linear terms drop out: it is then each function's Hessian times x."""
+    point, curved = np.append(x, constant), problem.right != ONE
+    return Jacobian(
+        np.append(problem.owner, problem.owner[curved]),
+        np.append(problem.left, problem.right[curved]),
+        np.append(problem.coef * point[problem.right], (problem.coef * point[problem.left])[curved]),
+    )
 
 
 def slopes_over(problem: Qcqp, box: Box) -> Slopes:
@@ -32,7 +51,8 @@ def slopes_over(problem: Qcqp, box: Box) -> Slopes:
     link[order] = np.cumsum(heads) - 1
     squared = variable == partner
     ends = [np.where(squared, 0.0, coef * np.append(side, 1.0)[partner]) for side in box]
-    size = np.maximum(*(np.where(np.isfinite(end), np.abs(end), 0.0) for end in ends))
-    sums = (np.bincount(link, part) for part in (np.minimum(*ends), np.maximum(*ends), coef * squared, size))
+    ends = [np.minimum(*ends), np.maximum(*ends)]
+    sizes = (np.where(np.isfinite(end), np.abs(end), 0.0) for end in ends)
+    sums = (np.bincount(link, part) for part in (*ends, coef * squared, *sizes))
     variable, function = np.divmod(keys[order][heads], count)
     return Slopes(variable, function, *sums)

@@ -7,6 +7,7 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.tolerances import ROUNDED_DATA, WHOLE_STEP
 
 _MAX_FACTORISED = 3000
 
@@ -42,7 +43,7 @@ def has_cycle(edges: Ints) -> bool:
 
 def _is_positive(left: Ints, right: Ints, coef: Floats, size: int) -> bool:
     """Whether these products add up to a convex function, but for rounding. A huge one must be plainly so."""
-    square, noise = left == right, 1e-8 * np.abs(coef).max()
+    square, noise = left == right, ROUNDED_DATA * np.abs(coef).max()
     diagonal = np.bincount(left[square], coef[square], size) + noise
     if (diagonal < 0).any() or (coef**2 > 4.1 * diagonal[left] * diagonal[right]).any():
         return False
@@ -54,7 +55,7 @@ def _is_positive(left: Ints, right: Ints, coef: Floats, size: int) -> bool:
     matrix[place[left[inside]], place[right[inside]]] = coef[inside]
     matrix = matrix + matrix.T
     try:
-        np.linalg.cholesky(matrix + 1e-8 * np.linalg.norm(matrix) * np.eye(order))
+        np.linalg.cholesky(matrix + ROUNDED_DATA * np.linalg.norm(matrix) * np.eye(order))
     except np.linalg.LinAlgError:
         return False
     return True
@@ -131,7 +132,7 @@ def objective_step(problem: Qcqp) -> float:
         whole = np.round(multiples)
         # What rounding leaves of each coefficient must stay far below a step over the whole box.
         error = np.abs(multiples - whole).max()
-        if whole.min() >= 1 and whole.max() < 2**40 and (error == 0 or error * reach < 1e-7):
+        if whole.min() >= 1 and whole.max() < 2**40 and (error == 0 or error * reach < 0.1 * WHOLE_STEP):
             return float(np.gcd.reduce(whole.astype(np.int64)) * unit)
     return 0.0
 

@@ -10,12 +10,12 @@ from scip_gtri.errors import InputError
 from scip_gtri.presolve import helpers, joining, mirror
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.step import Context, Step
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.intervals import implied_bounds
 from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.proof.checker import MAX_VARIABLES
 from scip_gtri.solving.plan import Plan, Planner, too_large
+from scip_gtri.tolerances import FEASTOL
 
 _ROUNDS = 20
 

@@ -14,6 +14,7 @@ import pyscipopt
 
 from scip_gtri.arrays import Floats
 from scip_gtri.scip.library import OKAY, library
+from scip_gtri.tolerances import SCIP_EPSILON
 
 _ACTIVE_STATUSES = (1, 2)  # loose, column
 
@@ -49,6 +50,7 @@ class Scip:
         self.pointer: int = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(model.to_ptr(False), b"scip")
         self.infinity: float = model.infinity()
         self._paused, self._seconds = 0, 0.0
+        self._copy_callbacks: list[Any] = []
         self._nesting: dict[tuple[int, bool], int] = {}
 
     def say(self, message: str) -> None:
@@ -56,6 +58,11 @@ class Scip:
         self.lib.SCIPverbMessage(
             self.pointer, 3, None, f"gtri: {message}\n".replace("%", "%%").encode(errors="replace")
         )
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether its log is hidden."""
+        return bool(self.lib.SCIPmessagehdlrIsQuiet(self.lib.SCIPgetMessagehdlr(self.pointer)))
 
     def stopped(self) -> bool:
         """Whether a running solve has met a limit or been interrupted."""
@@ -185,9 +192,9 @@ class Scip:
             valid[0] = 1
             return OKAY
 
-        self._copy_callback = _CopyCallback(approve)  # SCIP holds only its address
+        self._copy_callbacks.append(_CopyCallback(approve))  # SCIP holds only its address
         found = self.lib.SCIPfindConshdlr(self.pointer, handler.encode())
-        self.lib.SCIPsetConshdlrCopy(self.pointer, found, self._copy_callback, None)
+        self.lib.SCIPsetConshdlrCopy(self.pointer, found, self._copy_callbacks[-1], None)
 
     def constraints(self) -> list[int]:
         """The transformed problem's global ones."""
@@ -329,11 +336,19 @@ class Scip:
         lower, upper = self.lib.SCIPvarGetLbLocal(active), self.lib.SCIPvarGetUbLocal(active)
         if self.lib.SCIPvarIsIntegral(active):
             point = np.floor(point) + 0.5
-        margin = 1e-8 * max(1.0, abs(point))
+        margin = 10 * SCIP_EPSILON * max(1.0, abs(point))
         if not lower + margin < point < upper - margin:
             return False
         self.lib.SCIPbranchVarVal(self.pointer, active, point, None, None, None)
         return True
+
+    def branch_on_integer(self, variable: int) -> bool:
+        """Split an integer's range around its value in the LP, however whole that is; return whether it has a range."""
+        if (form := self.active_form(variable)) is None or not self.lib.SCIPvarIsIntegral(active := form[0]):
+            return False
+        lower, upper = self.lib.SCIPvarGetLbLocal(active), self.lib.SCIPvarGetUbLocal(active)
+        value = min(max(round(self.lp_values([active])[0]), lower), upper)
+        return bool(upper - lower > 0.5) and self.branch(active, value + (0.5 if value < upper - 0.5 else -0.5))
 
     def add_child(self, changes: Sequence[tuple[int, float, bool]], least: float | None = None) -> int:
         """Make a child; return its number. Each change is a variable, its new bound, and whether that is the upper.

@@ -14,7 +14,7 @@ from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.expressions import Expressions, NotQuadraticError, Quadratic
 from scip_gtri.scip.variables import helper_names, is_integer
 
-OUR_HANDLER = "gtri"
+OUR_HANDLER, OUR_LAST_HANDLER = "gtri", "gtri-last"
 NOT_QUADRATIC = "general nonlinear"
 _LINEAR_KINDS = {"linear", "setppc", "knapsack", "logicor", "varbound"}
 _HARMLESS_HANDLERS = {
@@ -26,6 +26,7 @@ _HARMLESS_HANDLERS = {
     "fixedvar",
     "exactsol",
     OUR_HANDLER,
+    OUR_LAST_HANDLER,
 }
 
 

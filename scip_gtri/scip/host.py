@@ -168,10 +168,11 @@ class Host:
 
     # Points
 
-    def values(self, solution: pyscipopt.scip.Solution) -> Floats:
+    def values(self, solution: pyscipopt.scip.Solution | None) -> Floats:
+        """None stands for the LP's solution."""
         return np.array([self.model.getSolVal(solution, variable) for variable in self.variables], float)
 
-    def value(self, solution: pyscipopt.scip.Solution) -> float:
+    def value(self, solution: pyscipopt.scip.Solution | None) -> float:
         return self.sense * float(self.model.getSolObjVal(solution))
 
     def primal_ray(self) -> Floats | None:

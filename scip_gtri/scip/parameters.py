@@ -15,9 +15,6 @@ METHODS = ("auto", "sdp", "qcr", "cuts", "scip")
 BACKENDS = ("admm", "clarabel", "mosek", "bundle")
 RELAXATIONS = ("mccormick", "mccormick+tri", "shor", "shor+rlt", "shor+rlt+tri")
 FORMS = ("tight", "paper")
-DEFAULT_GAP = 1e-4
-ABSOLUTE_GAP = 1e-6
-"""SCIP's feasibility tolerance, by which it may itself misjudge a quadratic objective."""
 _MANY = 1_000_000_000
 
 

@@ -12,7 +12,7 @@ from scip_gtri.arrays import Floats, Mask
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.step import Context
 from scip_gtri.problem.problem import Problem
-from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.problem.watch import Watch
 from scip_gtri.result import Progress, Status
 from scip_gtri.scip.building import build
@@ -21,6 +21,7 @@ from scip_gtri.solving.outcome import status_of
 from scip_gtri.solving.plan import Plan, Planner, parts_of
 from scip_gtri.solving.run import Hooks, Run
 from scip_gtri.solving.session import Session, planner_for
+from scip_gtri.solving.setups import absolute_gap
 from scip_gtri.solving.subject import Subject
 
 NewSession = Callable[[], Session]
@@ -54,12 +55,13 @@ def prepare(session: Session, planner: Planner, plan: Plan, hooks: Hooks, parent
 
 
 def _part(problem: Qcqp, variables: Mask, first: bool) -> Qcqp:
-    """The other variables are fixed at zero. The first part gets the offset, and the rows without terms."""
+    """In these variables alone. The first part gets the offset, and the rows without terms."""
     rows = problem.functions_with(variables) | (first & (np.diff(problem.start) == 0))
-    terms = variables[problem.left]
-    part = problem.with_terms(problem.owner[terms], problem.left[terms], problem.right[terms], problem.coef[terms])
-    box = Box(*(np.where(variables, side, 0.0) for side in problem.box))
-    return replace(part.select(rows), box=box, offset=problem.offset * first)
+    part, number = problem.select(rows), np.append(np.cumsum(variables) - 1, ONE)
+    terms = variables[part.left]
+    part = part.with_terms(part.owner[terms], number[part.left[terms]], number[part.right[terms]], part.coef[terms])
+    box, integer, joined = Box(*np.array(part.box)[:, variables]), part.integer[variables], part.joined[variables]
+    return replace(part, box=box, integer=integer, joined=joined, offset=problem.offset * first)
 
 
 @dataclass
@@ -93,13 +95,14 @@ class Apart:
     """Values that leave here are those of the owner's original objective."""
 
     def __init__(self, owner: Run, plan: Plan, new_session: NewSession) -> None:
-        self.owner, self.new_session = owner, new_session
+        self.owner, self.plan, self.new_session = owner, plan, new_session
         self.work = 0.0
         self._reported = 0
         self.chain = plan.chain if plan.method == "auto" else Chain(owner.subject.qcqp)
         """From the owner's original problem to the one whose parts the runs have as theirs."""
         if plan.method == "auto":
-            self.parts = [self._start_part(mask, k == 0) for k, mask in enumerate(parts_of(self.chain.problem))]
+            masks = parts_of(self.chain.problem)
+            self.parts = [self._start_part(mask, k == 0, 1 / len(masks)) for k, mask in enumerate(masks)]
         else:
             self.parts = [self._start_whole(plan)]
 
@@ -109,30 +112,32 @@ class Apart:
         return session
 
     def _start_whole(self, plan: Plan) -> _Part:
-        owner, users = self.owner, self.owner.parameters.users_value
-        changes = {
-            "limits/gap": 0.99 * users("limits/gap"),
-            "limits/absgap": users("limits/absgap") * owner.unit / plan.chain.unit,
-        }
-        if owner.plan.apart:
+        owner, users, contested = self.owner, self.owner.parameters.users_value, plan.apart
+        unit = plan.chain.unit if plan.alone or plan.apart or plan.chain.moves else 1.0
+        changes = {"limits/gap": 0.99 * users("limits/gap"), "limits/absgap": 0.99 * owner.limits.absolute / unit}
+        if plan.apart:
             plan = replace(plan, apart=False, alone=plan.relaxes and owner.planner.stands_alone(plan.chain.problem))
-        else:  # a method on trial must not spend long on its root
+        elif not owner.plan.apart:  # a method on trial must not spend long on its root
             changes["relaxing/gtri/rootiterations"] = min(users("relaxing/gtri/rootiterations"), _TRIAL_ITERATIONS)
-        session, hooks = self._session(changes), replace(owner.hooks, contested=owner.plan.apart)
+        session, hooks = self._session(changes), replace(owner.hooks, contested=contested, judged=True)
         hooks = replace(hooks, progress=self._relay) if hooks.progress else hooks
         return _Part(
             session, prepare(session, copy(owner.planner), plan, hooks, owner), np.ones(owner.subject.qcqp.size, bool)
         )
 
-    def _start_part(self, variables: Mask, first: bool) -> _Part:
+    def _start_part(self, variables: Mask, first: bool, share: float) -> _Part:
+        """It gets this share of the absolute gap."""
         owner, session = self.owner, self._session({"limits/gap": 0.0, "limits/absgap": 0.0})
         problem, watch = _part(self.chain.problem, variables, first), owner.watch()
         context = Context(stopped=owner.host.scip.stopped, loading=owner.loading)
         planner = planner_for(Subject(problem), session.parameters, context)
         if owner.hooks.between_nodes is not None:
             owner.say("Independent parts are solved on one core, and a checkpoint keeps their solution and bound only.")
-        hooks = Hooks(watch=watch and Watch(problem, np.where(variables, watch.point, 0.0), watch.slack))
-        return _Part(session, prepare(session, planner, planner.first("auto"), hooks, owner), variables)
+        hooks = Hooks(watch=watch and Watch(problem, watch.point[variables], watch.slack), judged=True)
+        run = prepare(session, planner, plan := planner.first("auto"), hooks, owner)
+        if plan.alone:
+            session.parameters.apply({"limits/absgap": share * absolute_gap(plan) / run.unit})
+        return _Part(session, run, variables)
 
     def close(self) -> None:
         for part in self.parts:
@@ -149,11 +154,6 @@ class Apart:
     @property
     def method(self) -> str:
         return max(self.parts, key=lambda part: part.run.work).run.method
-
-    @property
-    def unit(self) -> float:
-        """The objective's size, as far as scaling has shown it."""
-        return max(part.run.unit for part in self.parts) * self.chain.unit
 
     @property
     def is_certified(self) -> bool:
@@ -196,9 +196,9 @@ class Apart:
         """The best point, in the owner's original variables."""
         x = np.zeros(self.chain.problem.size)
         for part in self.parts:
-            if part.status is None or (best := part.run.incumbent()) is None:
+            if part.status is None or (best := part.run.incumbent(thorough=part.status in _ENDED)) is None:
                 return None
-            x += np.where(part.variables, best.x, 0.0)
+            x[part.variables] = best.x
         return self.chain.restore(x)
 
     def take_turn(self, budget: float, seconds: float, nodes: int, start: Floats | None) -> None:
@@ -210,7 +210,7 @@ class Apart:
         )
         run, model, session = part.run, part.session.model, part.session
         if start is not None and (part.status is None or run.host.is_solving):
-            run.offer_original(np.where(part.variables, self.chain.forward(start), 0.0))
+            run.offer_original(self.chain.forward(start)[part.variables])
         if allowed:
             session.parameters.borrow("limits/absgap", allowed / run.unit, insist=True)
         done, before = (0, 0.0) if part.status is None else (run.nodes, run.work)
@@ -228,6 +228,8 @@ class Apart:
             part.status, run.unresolved = Status.INACCURATE, -np.inf
         finally:
             self.owner.aside = None
+        if part.status == Status.UNBOUNDED and run.ending is None:
+            part.status = Status.INFEASIBLE_OR_UNBOUNDED  # until a ray is confirmed
         if part.status == Status.INFEASIBLE and run.unresolved < np.inf:
             part.status = Status.INACCURATE
         self.owner.nodes_aside += run.nodes - done

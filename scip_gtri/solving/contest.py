@@ -4,16 +4,19 @@ The rival runs in a model of its own and keeps its tree between turns, so no cha
 anything. Its solutions and its bound pass to the host, which ends when its gap is closed.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from scip_gtri.errors import InputError
 from scip_gtri.result import Status
-from scip_gtri.scip.parameters import ABSOLUTE_GAP
 from scip_gtri.solving.apart import Apart, NewSession
+from scip_gtri.solving.challenge import refutation, warn_of_refutation
 from scip_gtri.solving.plan import Plan
+from scip_gtri.solving.remedies import after_open_gap, after_refutation
 from scip_gtri.solving.session import Session
+from scip_gtri.tolerances import ABSOLUTE_GAP
 
 _LEAST_TURN = 2e5
 _RIVALS_SHARE = 0.02, 0.3, 10.0
@@ -49,6 +52,14 @@ class Contest:
         self._due = 0.0 if self.run.plan.apart else self.run.plan.patience
         self._over = not self.run.hooks.contested and not self.run.plan.apart
         self._own, self._other = _Record(), _Record()
+        self.challenges = not self.run.hooks.judged
+        """Whether the verdict is still to be challenged from here."""
+        self._remedies: Iterator[Plan] | None = None
+
+    def close(self) -> None:
+        if self.rival is not None:
+            self.rival.close()
+        self.rival = None
 
     def check_in(self) -> None:
         """To be called often."""
@@ -61,7 +72,7 @@ class Contest:
             run.hooks.between_nodes(run)
         if run.nodes_aside and (run.nodes_left == 0 or run.host.scip.stopped()):
             self._hand_over()
-        if run.bound_aside > -np.inf and run.bound_aside / run.unit >= run.target():
+        if max(run.bound_aside, run.floor) / run.unit >= run.target() > -np.inf:
             self._hand_over()
         elif run.method != run.plan.method and not run.plan.apart and run.own_bound > run.bound_aside:
             run.method, run.root_bound = run.plan.method, None
@@ -80,10 +91,48 @@ class Contest:
         if self.rival is not None and (run.host.scip.stopped() or not run.nodes_left):
             self._hand_over()
 
+    def after_node(self) -> None:
+        """Where no caller will, challenge a search that is ending in the host's own tree."""
+        run, host = self.run, self.run.host
+        if not self.challenges or run.plan.apart or (host.model.getNNodesLeft() and host.lower_bound < run.target()):
+            return
+        if self._is_cut_short or not self._is_refuted(min(host.lower_bound, host.upper_bound) * run.unit):
+            return
+        # The host's tree is spent, so the model's own optimum can only be handed to it as a solution.
+        if self._go_on() and self.rival is not None:
+            self._take_turn(self.rival, np.inf)
+
+    @property
+    def _is_cut_short(self) -> bool:
+        run = self.run
+        return run.ending is not None or not run.nodes_left or run.host.scip.seconds >= run.parameters("limits/time")
+
+    def _is_refuted(self, bound: float) -> bool:
+        run, self.challenges = self.run, False
+        if (point := refutation(run, run.incumbent(), bound, run.host.scip.seconds)) is None:
+            return False
+        warn_of_refutation(run)
+        run.offer_original(point.x)
+        run.bound_aside, self._remedies = -np.inf, after_refutation(run.planner)
+        return True
+
+    def _go_on(self) -> bool:
+        """Replace the rival by the next remedy; return whether there is one."""
+        run, rival = self.run, self.rival
+        if self._remedies is None and rival is not None:
+            best = run.host.upper_bound * run.unit
+            self._remedies = after_open_gap(run.planner, rival.plan, rival.is_certified, best, run.limits)
+        if (plan := next(self._remedies or iter(()), None)) is None or not run.subject.is_whole:
+            return False
+        self.close()
+        run.say(str(plan))
+        self.rival, self._over = Apart(run, plan, self.new_session), False
+        return True
+
     def _hand_over(self) -> None:
         """Only as the host ends: its nodes would lose their order, and SCIP takes its first node for the root."""
         run = self.run
-        run.host.raise_bound(run.bound_aside / run.unit)
+        run.host.raise_bound(max(run.bound_aside, run.floor) / run.unit)
         run.host.scip.lib.SCIPaddNNodes(
             run.host.scip.pointer, run.nodes_aside - (run.plan.apart and run.nodes_aside > 0)
         )
@@ -112,30 +161,39 @@ class Contest:
             if node.bound > own if best == np.inf else best - node.bound < (1.2 if dense else 0.7) * (best - own):
                 run.adopt(plan)
 
-    def _turn(self, rival: Apart) -> None:
-        run, host = self.run, self.run.host
-        seconds = max(run.parameters("limits/time") - host.model.getSolvingTime(), 0.0)
-        budget = np.inf if run.plan.apart else max(_LEAST_TURN, 0.5 * (rival.work or run.work))
-        best = run.incumbent()
+    def _take_turn(self, rival: Apart, budget: float) -> None:
+        run = self.run
+        seconds, best = max(run.parameters("limits/time") - run.host.model.getSolvingTime(), 0.0), run.incumbent()
         rival.take_turn(budget, seconds, run.nodes_left, None if best is None else best.x)
-        status = rival.status
-        self._other.note(rival.work, rival.unrounded_bound)
-        # SCIP's word for "infeasible" stands only where there is no other.
-        if status != Status.INFEASIBLE or run.plan.apart or rival.is_certified:
-            run.bound_aside = max(run.bound_aside, rival.lower_bound)
         if (point := rival.point()) is not None:
             self._check_size(run.subject.value(point))
             run.offer_original(point)
+
+    def _turn(self, rival: Apart) -> None:
+        run = self.run
+        self._take_turn(rival, np.inf if run.plan.apart else max(_LEAST_TURN, 0.5 * (rival.work or run.work)))
+        status = rival.status
+        self._other.note(rival.work, rival.unrounded_bound)
+        # SCIP's word for "infeasible" stands only where there is no other, and never beside a solution.
+        belied = status == Status.INFEASIBLE and run.best is not None
+        if status != Status.INFEASIBLE or ((run.plan.apart or rival.is_certified) and not belied):
+            run.bound_aside = max(run.bound_aside, rival.lower_bound)
         leads = run.plan.apart or run.bound_aside > run.own_bound
         run.method, run.root_bound = (rival.method, rival.root_bound) if leads else (run.plan.method, None)
         if status == Status.OPTIMAL:
-            run.parameters.borrow("limits/absgap", 2 * ABSOLUTE_GAP * rival.unit / run.unit)
+            run.parameters.borrow("limits/absgap", ABSOLUTE_GAP / run.unit)
         closed = run.bound_aside / run.unit >= run.target()
         self._over = closed or status is not None
+        if run.plan.apart and not run.hooks.judged and self._over:
+            bound = min(run.bound_aside, run.host.upper_bound * run.unit)
+            stands = (closed and not (self.challenges and self._is_refuted(bound))) or status == Status.UNBOUNDED
+            if not stands and (status != Status.INFEASIBLE_OR_UNBOUNDED or run.best is not None) and self._go_on():
+                return
+            closed = run.bound_aside / run.unit >= run.target()
         if closed or (self._over and run.plan.apart):
             self._hand_over()
-        if status is not None and run.plan.apart and not closed:
-            run.end(Status.INACCURATE if status == Status.OPTIMAL else status)
+        if self._over and run.plan.apart and not closed:
+            run.end(Status.INACCURATE if status in (None, Status.OPTIMAL) or belied else status)
 
     def _check_size(self, value: float) -> None:
         if abs(value / self.run.unit) >= self.run.host.scip.infinity:

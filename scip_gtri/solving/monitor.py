@@ -4,6 +4,7 @@ import numpy as np
 
 from scip_gtri.result import Progress, Status
 from scip_gtri.solving.run import Run
+from scip_gtri.solving.verdict import Point
 
 _INTERVAL = 0.02
 """Seconds between two reports, unless the incumbent has changed."""
@@ -14,7 +15,8 @@ class Monitor:
     def __init__(self, run: Run) -> None:
         self.run, self.model = run, run.host.model
         problem = run.subject.folded.problem
-        self.seeks_rays = run.subject.is_whole and bool((problem.quadratic & ~problem.box.finite).any())
+        self.seeks_rays = run.subject.may_be_unbounded and bool((problem.quadratic & ~problem.box.finite).any())
+        self._best: Point | None = None
         self._reported, self._ray_check_at, self._solutions, self._constraints = -_INTERVAL, _FIRST_RAY_CHECK, 0, -1
 
     def report(self, improved: bool) -> None:
@@ -22,9 +24,11 @@ class Monitor:
         if run.hooks.progress is None or not (improved or (run.host.is_solving and now >= self._reported + _INTERVAL)):
             return
         self._reported = now
-        best = run.host.value(self.model.getBestSol()) * run.unit if self.model.getNSols() else np.inf
+        self._best = run.incumbent() if improved or self._best is None else self._best
+        best = np.inf if self._best is None else self._best.value
         if run.host.is_solving:
-            run.hooks.progress(Progress.of(now, run.nodes, self.model.getNNodesLeft(), run.lower_bound, best))
+            if not (run.host.scip.stopped() and not improved):  # a node that a limit cuts short is missing meanwhile
+                run.hooks.progress(Progress.of(now, run.nodes, self.model.getNNodesLeft(), run.lower_bound, best))
         elif run.is_large and run.parent is None:  # its first bound may be long in coming
             run.hooks.progress(Progress.of(now, 0, 0, -np.inf, best))
 
@@ -35,7 +39,8 @@ class Monitor:
         due = self._solutions.bit_count() == 1 if improved else run.nodes >= self._ray_check_at
         self._ray_check_at *= 4 if due and not improved else 1
         due = due and self.seeks_rays and self.model.getNSols() and run.ending is None
-        if due and run.subject.is_unbounded_from(run.original_point(self.model.getBestSol())):
+        by_lp = run.host.scip.stopped if due and not improved and run.lower_bound == -np.inf else None
+        if due and run.subject.is_unbounded_from(run.original_point(self.model.getBestSol()), stopped=by_lp):
             run.say("The model is unbounded along a ray, so the solve is stopped.")
             run.end(Status.UNBOUNDED)
 

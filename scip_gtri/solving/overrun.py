@@ -15,8 +15,7 @@ from contextlib import suppress
 import numpy as np
 
 from scip_gtri.result import Progress, Status
-from scip_gtri.solving.outcome import Outcome
-from scip_gtri.solving.run import Point
+from scip_gtri.solving.verdict import Outcome, Point
 
 _GRACE = 1.0
 

@@ -12,6 +12,7 @@ from scip_gtri.presolve.chain import BASIC, FOR_LP, FOR_SDP, Chain
 from scip_gtri.presolve.helpers import fold
 from scip_gtri.presolve.scaling import is_treacherous, scale
 from scip_gtri.presolve.step import Context
+from scip_gtri.presolve.widening import faint_terms
 from scip_gtri.problem.qcqp import ONE, Qcqp
 from scip_gtri.problem.structure import components, count_triangles, is_convex, zero_products
 from scip_gtri.relaxation.work import iteration_work
@@ -50,6 +51,8 @@ class Plan:
     """Whether the host only waits while the problem is solved in models of our own."""
     patience: float = np.inf
     """The work after which another method gets a try."""
+    precise: bool = False
+    """Whether SCIP's tolerances are tightened, because its usual ones have left the gap open."""
 
     @property
     def relaxes(self) -> bool:
@@ -136,8 +139,12 @@ class Planner:
         """SCIP gets the model as it is, unless that would mislead it."""
         chain = self.subject.folded.then(FOR_LP, self.context) if self.context.may_move else self.basic
         if not chain.moves and is_treacherous(self.subject.qcqp):  # in a row that folding has hidden
-            chain = Chain(self.subject.qcqp).then([scale, fold], self.context)
+            chain = self.only_scaled
         return chain.then(BASIC, self.context) if chain.moves else self.basic
+
+    @cached_property
+    def only_scaled(self) -> Chain:
+        return Chain(self.subject.qcqp).then([scale, fold, faint_terms], self.context)
 
     def obstacle(self, problem: Qcqp) -> str:
         """Why the SDP cannot bound this problem at all, or nothing."""
@@ -235,14 +242,12 @@ class Planner:
         """The plan with the other kind of bound, if there is one."""
         return self.with_lp(reason) if plan.alone else self.with_relaxation("sdp", reason)
 
-    def second_opinion(self, method: str, certified: bool) -> Plan | None:
-        """For a solve that has ended with a verdict that we do not pass on unconfirmed."""
-        reason = f"the verdict of method {method} needs confirming"
+    def second_opinion(self, plan: Plan) -> Plan | None:
+        """For a model that SCIP's LP has called infeasible."""
+        reason = f"the verdict of method {plan.method} needs confirming"
         if self.subject.is_empty:
             return None
-        if certified:
-            return self.with_lp(reason)
-        plan = self.with_relaxation("sdp", reason)
-        if plan is not None and plan.alone:
-            return plan
-        return None if method == "scip" else Plan("scip", reason, self._for_lp)
+        if (other := self.with_relaxation("sdp", reason)) is not None and other.alone:
+            return other
+        rewritten = plan.chain.moves and not is_treacherous(self.subject.qcqp)
+        return Plan("scip", reason, Chain(self.subject.qcqp)) if rewritten else None

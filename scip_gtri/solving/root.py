@@ -22,10 +22,11 @@ from scip_gtri.relaxation.configure import Configuration
 from scip_gtri.relaxation.convex_qp import convex_qp, every_triangle
 from scip_gtri.relaxation.lifting import lift
 from scip_gtri.relaxation.sdp import Allowance, Sdp, Solution, packing
-from scip_gtri.scip.parameters import ABSOLUTE_GAP, DEFAULT_GAP, RELAXATIONS
+from scip_gtri.scip.parameters import RELAXATIONS
 from scip_gtri.solving.plan import Planner, too_large
 from scip_gtri.solving.subject import Subject
 from scip_gtri.threads import single_threaded
+from scip_gtri.tolerances import ABSOLUTE_GAP, DEFAULT_GAP
 
 _ACCURACY = 1e-5
 _ITERATIONS = 200_000

@@ -11,28 +11,30 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pyscipopt
 
 from scip_gtri.arrays import Floats
-from scip_gtri.problem.feasibility import snapped
+from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.structure import objective_step
 from scip_gtri.problem.watch import Watch
 from scip_gtri.relaxation.record import Record
 from scip_gtri.result import Progress, Status
 from scip_gtri.scip.host import Host
-from scip_gtri.scip.parameters import ABSOLUTE_GAP, DEFAULT_GAP
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.solving.frontier import Frontier, Piece
 from scip_gtri.solving.plan import MANY_TERMS, SLOW_ORDER, Plan, Planner
 from scip_gtri.solving.setups import set_up
+from scip_gtri.solving.verdict import GapLimits, Point
+from scip_gtri.tolerances import ABSOLUTE_GAP, DEFAULT_GAP, FEASTOL, PADDING, SCIP_EPSILON, WHOLE_STEP
 
 log = logging.getLogger("scip_gtri")
 
 _PATIENCE_WITH_SCIP = 3e5
+_GAPS = "limits/gap", "limits/absgap"
+_REPAIRED_SOLUTIONS = 3
 _INTERRUPTIBLE = (pyscipopt.SCIP_STAGE.PRESOLVING, pyscipopt.SCIP_STAGE.SOLVING)
 
 
@@ -44,25 +46,20 @@ class Hooks:
     """Gets values of the minimised original objective."""
     watch: Watch | None = None
     """On the original problem."""
+    judged: bool = False
+    """Whether the caller challenges the verdict, and goes on if that does not stand."""
     refuses: bool = False
     """Whether a model too large for the requested method is an error, rather than left to SCIP."""
     contested: bool = True
     """Whether another method may get a try."""
-    method: str | None = None
-    """In place of the parameter."""
+    plan: Callable[[Planner], Plan] | None = None
+    """Makes the plan, in place of the parameter `gtri/method`."""
     found: Callable[[Point], None] | None = None
     """Gets each new incumbent."""
     between_nodes: Callable[[Run], None] | None = None
     """May save the search, or take it over."""
     record: Record | None = None
     """Gets every step of the search, which then keeps to those that can be proved."""
-
-
-class Point(NamedTuple):
-    """A checked solution of the original problem."""
-
-    x: Floats
-    value: float
 
 
 @contextmanager
@@ -73,8 +70,10 @@ def off_the_clock(*models: Parameters) -> Iterator[None]:
         yield
 
 
-def _step_of(plan: Plan, hooks: Hooks) -> float:
-    if plan.apart or plan.chain.floor > -np.inf:
+def _step_of(plan: Plan, subject: Subject, hooks: Hooks) -> float:
+    # A helper's own bound, or a constraint that only SCIP knows, can hold the objective between two steps.
+    held = plan.chain.floor > -np.inf or subject.is_open or (subject.foreign and plan.chain.eliminated.any())
+    if plan.apart or held:
         return 0.0
     step = objective_step(plan.chain.problem)
     return 0.0 if hooks.record and step and np.fmod(plan.chain.problem.terms(0).coef, step).any() else step
@@ -95,6 +94,7 @@ class Run:
         self.subject, self.plan, self.rewritten = planner.subject, plan, rewritten
         self.unit = plan.chain.unit if rewritten else 1.0
         """The original objective is this times the host's."""
+        self.limits: GapLimits = parent.limits if parent else GapLimits(*map(parameters.users_value, _GAPS))
         self.method = plan.method
         """The method that has the best bound, be it in another model."""
         self.best: Point | None = None
@@ -119,7 +119,7 @@ class Run:
         """Where the tree is to begin instead of at the whole box, until it has."""
         self.start_of: Callable[[int, int], object] = lambda node, parent: None
         """The warm start of an open node."""
-        self._step = _step_of(plan, hooks)
+        self._step = _step_of(plan, self.subject, hooks)
         self._mended: list[Floats] = []
         self._offering = False
         self._said: set[str] = set()
@@ -146,8 +146,8 @@ class Run:
 
     def adopt(self, plan: Plan) -> None:
         """Follow a plan, whose chain must fit the host as the last did."""
-        self.plan, self.method, self._step = plan, plan.method, _step_of(plan, self.hooks)
-        set_up(self.parameters, plan)
+        self.plan, self.method, self._step = plan, plan.method, _step_of(plan, self.subject, self.hooks)
+        set_up(self.parameters, plan, self.unit)
         if self.parent is None:
             self.say(str(plan))
 
@@ -189,15 +189,15 @@ class Run:
         if not (self._step and np.isfinite(bound)):
             return bound
         offset = self.problem.offset
-        return max(bound, offset + self._step * math.ceil((bound - offset) / self._step - 1e-6))
+        return max(bound, offset + self._step * math.ceil((bound - offset) / self._step - WHOLE_STEP))
 
     def cutoff(self) -> float:
         """Points from this value on are of no interest."""
         cutoff = self.host.from_scip(self.host.model.getCutoffbound())
         if not (self._step and np.isfinite(self.host.upper_bound)):
             return cutoff
-        steps = math.ceil((self.host.upper_bound - self.problem.offset) / self._step - 1e-6)
-        return min(cutoff, self.problem.offset + self._step * (steps - 1 + 1e-5) + 1e-12 * abs(cutoff))
+        steps = math.ceil((self.host.upper_bound - self.problem.offset) / self._step - WHOLE_STEP)
+        return min(cutoff, self.problem.offset + self._step * (steps - 1 + 10 * WHOLE_STEP) + PADDING * abs(cutoff))
 
     def target(self) -> float:
         """The bound at which SCIP's gap limits are met."""
@@ -209,15 +209,34 @@ class Run:
         return float(min(best - 0.999 * allowed, self.cutoff()))
 
     @property
+    def price(self) -> float:
+        """What the rewriting may have added to the host's bound, in the user's units.
+
+        SCIP's tolerances are absolute, so dividing the objective has magnified them. Our own bounds have paid the rest.
+        """
+        magnified = max(self.unit - 1.0, 0.0)
+        if self.plan.alone:
+            return 2 * SCIP_EPSILON * magnified
+        return FEASTOL * magnified + self.unit * float(self.problem.tolerance[0]) * self.rewritten * (
+            not self.plan.apart
+        )
+
+    @property
     def own_bound(self) -> float:
         """Of the original objective, from the host's tree."""
-        return min(self.host.lower_bound, self.unresolved) * self.unit
+        return min(self.host.lower_bound, self.unresolved) * self.unit - self.price
+
+    @property
+    def floor(self) -> float:
+        """A bound on the original objective that needs no search."""
+        qcqp = self.subject.qcqp
+        return max(self.plan.chain.floor, -np.inf if qcqp.start[1] or self.subject.is_open else qcqp.offset)
 
     @property
     def lower_bound(self) -> float:
         """Of the original objective."""
         best = max(self.own_bound, self.bound_aside)
-        return max(self.rounded_up(best / self.unit) * self.unit, self.plan.chain.floor)
+        return max(self.rounded_up(best / self.unit) * self.unit, self.floor)
 
     @property
     def first_bound(self) -> float:
@@ -227,7 +246,7 @@ class Run:
             return -np.inf
         if self.nodes <= 1:
             return self.lower_bound
-        own = host.scip.number(host.sense * host.model.getDualboundRoot()) * self.unit
+        own = host.scip.number(host.sense * host.model.getDualboundRoot()) * self.unit - self.price
         return min(own if self.root_bound is None else self.root_bound, self.lower_bound)
 
     @property
@@ -256,12 +275,12 @@ class Run:
             for node in host.open_nodes(between_nodes)
         ]
         least = min([host.upper_bound, self.unresolved, *(piece.bound for piece in pieces)])
-        unaccounted = host.lower_bound if host.lower_bound < least - 1e-9 * abs(least) else np.inf
+        unaccounted = host.lower_bound if host.lower_bound < least - SCIP_EPSILON * abs(least) else np.inf
         return Frontier(pieces, min(host.upper_bound, self.unresolved, unaccounted))
 
     # Points
 
-    def original_point(self, solution: pyscipopt.scip.Solution) -> Floats:
+    def original_point(self, solution: pyscipopt.scip.Solution | None) -> Floats:
         x = self.host.values(solution)
         return self.plan.chain.restore(snapped(self.problem, x)) if self.rewritten else x
 
@@ -293,33 +312,49 @@ class Run:
         if self.hooks.found is not None and not self._offering and (point := self.incumbent()) is not None:
             self.hooks.found(point)
 
-    def accepts(self, solution: pyscipopt.scip.Solution) -> bool:
-        """Whether SCIP may keep a solution of its own. One that leans on the tolerance is replaced by a mended one."""
-        host, subject = self.host, self.subject
-        if self._offering or not (host.rows_aside or (host.is_solving and host.value(solution) < host.upper_bound)):
-            return True
-        x, claimed = self.original_point(solution), host.value(solution)
-        lean = 0.1 * DEFAULT_GAP * abs(claimed) + 2 * ABSOLUTE_GAP
-        if (point := subject.checked(x)) is not None and subject.value(point) / self.unit <= claimed + lean:
+    def stands(self, solution: pyscipopt.scip.Solution | None) -> bool:
+        """Whether a point of SCIP's, or the LP's, is about as good in the user's model as SCIP takes it to be."""
+        subject, x, claimed = self.subject, self.original_point(solution), self.host.value(solution) * self.unit
+        worst = claimed + 0.1 * max(self.limits.relative, DEFAULT_GAP) * abs(claimed) + 2 * ABSOLUTE_GAP
+        if (point := subject.checked(x)) is not None and (subject.value(point) <= worst or not subject.is_whole):
             return True
         if subject.is_whole and (point := subject.checked(x, repair=True)) is not None:
             self._mended.append(point)
+            return solution is None and subject.value(point) <= worst
+        return False
+
+    def accepts(self, solution: pyscipopt.scip.Solution) -> bool:
+        """Whether SCIP may keep a solution of its own. One that leans on the tolerance is replaced by a mended one."""
+        host, mended = self.host, len(self._mended)
+        if self._offering or not (host.rows_aside or (host.is_solving and host.value(solution) < host.upper_bound)):
+            return True
+        if self.stands(solution):
+            return True
+        if len(self._mended) > mended or self.plan.alone or self.plan.apart:
             return False
-        return not (self.plan.alone or self.plan.apart)
+        # A more thorough repair may still save it, unless rounding is what breaks a row.
+        problem, x = self.problem if self.rewritten else self.subject.qcqp, host.values(solution)
+        broken = excess(problem, snapped(problem, x)) > 0
+        continuous = problem.functions_with(~problem.integer & problem.box.free)
+        return self.subject.is_open or not (broken & ~(continuous & (excess(problem, x) > 0))).any()
+
+    def admits(self, x: Floats) -> bool:
+        """Whether a checked point also meets the constraints that only SCIP knows."""
+        return (self.subject.is_whole or self._passes_scip(x)) and self.host.satisfies_added(x)
 
     def offer_mended(self) -> None:
         while self._mended:
             self.offer_original(self._mended.pop())
 
-    def incumbent(self) -> Point | None:
+    def incumbent(self, thorough: bool = False) -> Point | None:
         """The best solution that the original model accepts. Presolve's tolerances can spoil SCIP's best."""
         model, subject = self.host.model, self.subject
         found = [Point(x, subject.value(x)) for x in self._mended] + ([self.best] if self.best else [])
         for rank, solution in enumerate(model.getSols()):
-            if found and self.host.value(solution) * self.unit >= min(point.value for point in found) - 1e-12:
+            if found and self.host.value(solution) * self.unit >= min(point.value for point in found) - PADDING:
                 break
             x = self.original_point(solution)
-            point = subject.checked(x, repair=rank < 3)
+            point = subject.checked(x, rank < _REPAIRED_SOLUTIONS, thorough and rank == 0)
             if subject.is_whole:
                 found += [] if point is None else [Point(point, subject.value(point))]
             elif point is not None and not subject.is_open and self._passes_scip(point):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from scip_gtri.problem.problem import Problem
 from scip_gtri.result import Statistics
 from scip_gtri.scip.extraction import NOT_QUADRATIC, extract
 from scip_gtri.scip.host import Host
+from scip_gtri.scip.quiet import libraries_quiet
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.solving.plan import RELAXATION_METHODS, SLOW_ORDER, Plan, Planner, too_large
 from scip_gtri.solving.run import Hooks, Run, off_the_clock
@@ -55,7 +56,9 @@ def planner_for(subject: Subject, parameters: Parameters, context: Context) -> P
 
 
 def first_plan(planner: Planner, hooks: Hooks) -> Plan:
-    requested = hooks.method or planner.parameter("gtri/method")
+    if hooks.plan is not None:
+        return hooks.plan(planner)
+    requested = planner.parameter("gtri/method")
     plan = planner.first(requested)
     declined = hooks.refuses and requested in RELAXATION_METHODS and not plan.relaxes
     if declined and (reason := too_large(plan.chain.problem, planner.parameter)):
@@ -192,7 +195,8 @@ class Session:
         before, self.raises_errors, self.error = self.raises_errors, True, None
         self.leave_signals_to_the_main_thread()
         try:
-            run()
+            with libraries_quiet() if self.scip.is_quiet else nullcontext():
+                run()
         finally:
             self.raises_errors = before
         if self.error is not None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.scip.parameters import ABSOLUTE_GAP
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.solving.plan import Plan
+from scip_gtri.tolerances import ABSOLUTE_GAP, PRECISE_FEASTOL
 
 _HANDLERS = ("quadratic", "convex", "concave", "soc", "bilinear", "perspective", "quotient", "signomial")
 _HEURISTICS = ("alns", "clique", "feasjump", "locks", "multistart", "oneopt", "shiftandpropagate", "trivial", "vbounds")
@@ -49,6 +49,8 @@ _UNSAFE = {
     "heuristics/clique/minimprove": 0.0,
 }
 _ORBITAL_REDUCTION = 2
+_SAFE_SHARE = 0.9
+"""Of a gap, for SCIP to stop at. The rest is for what checking a solution and paying for a bound take away."""
 
 
 def lp_is_optional(parameters: Parameters) -> bool:
@@ -56,11 +58,15 @@ def lp_is_optional(parameters: Parameters) -> bool:
 
 
 def absolute_gap(plan: Plan) -> float:
-    """Without an LP nothing closes a gap exactly, and no relative gap closes around an optimum of zero."""
+    """Without an LP nothing closes a gap exactly, and no relative gap closes around an optimum of zero.
+
+    It is in the user's units. An objective that hardly varies gets less, so that its optimum still means something.
+    """
     problem = plan.chain.problem
     box, (left, right, coef) = problem.box, problem.terms(0)
     width = np.append(np.where(box.finite, box.upper - box.lower, 0.0), 1.0)
-    return min(ABSOLUTE_GAP, 1e-7 * float(np.linalg.norm(coef * width[left] * width[right])))
+    variation = plan.chain.unit * float(np.linalg.norm(coef * width[left] * width[right]))
+    return ABSOLUTE_GAP * min(_SAFE_SHARE, 0.1 * variation or 1.0)
 
 
 def restrain(parameters: Parameters, all_quadratic: bool, may_resume: bool) -> None:
@@ -73,13 +79,19 @@ def restrain(parameters: Parameters, all_quadratic: bool, may_resume: bool) -> N
     parameters.borrow("misc/usesymmetry", allowed if all_quadratic and parameters("presolving/maxrounds") else 0)
 
 
-def set_up(parameters: Parameters, plan: Plan) -> None:
+def set_up(parameters: Parameters, plan: Plan, unit: float) -> None:
+    """The user's objective is `unit` times this model's."""
     parameters.give_back("misc/usesymmetry", *_UNSAFE)
     changes = (_WAITING if plan.apart else _BY_METHOD[plan.method]) | {"nlpi/ipopt/optfile": _IPOPT_OPTIONS}
     if plan.alone or plan.apart:
-        changes |= _WITHOUT_LP | {"limits/absgap": absolute_gap(plan) * (plan.chain.unit if plan.apart else 1.0)}
+        changes |= _WITHOUT_LP | {"limits/absgap": absolute_gap(plan) / unit}
     elif plan.relaxes:
         # Otherwise SCIP's nonlinear handler branches by itself and never asks our rule.
         changes["constraints/nonlinear/branching/external"] = True
     for name, value in changes.items():
         parameters.borrow(name, value)
+    if plan.precise:
+        parameters.borrow("limits/gap", _SAFE_SHARE * parameters("limits/gap"), insist=True)
+        parameters.borrow("limits/absgap", _SAFE_SHARE * absolute_gap(plan) / unit)
+        for name in ("numerics/feastol", "numerics/dualfeastol"):
+            parameters.borrow(name, min(parameters(name), PRECISE_FEASTOL), insist=True)

@@ -1,7 +1,7 @@
 """What is to be solved, and the judge of its points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,13 @@ from scip_gtri.arrays import Floats
 from scip_gtri.presolve import helpers
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.step import Context
-from scip_gtri.problem.feasibility import is_feasible, snapped, with_tolerances
+from scip_gtri.problem.feasibility import excess, is_feasible, snapped, with_tolerances
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.problem.rays import has_improving_ray
+from scip_gtri.problem.rays import Ray, improving_rays
 from scip_gtri.problem.repair import repaired
+
+_RAY_LENGTHS = 2.0 ** np.arange(20, 101, 10)
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,16 @@ class Subject:
         """With a quadratic objective where the model has a helper."""
         return Chain(self.qcqp).then([] if self.is_empty else [helpers.fold], Context())
 
+    @property
+    def may_be_unbounded(self) -> bool:
+        problem = self.folded.problem
+        has_room = (problem.in_objective & ~problem.box.finite).any() and self.folded.floor == -np.inf
+        return bool(has_room and self.is_whole and not self.is_empty)
+
     def value(self, x: Floats) -> float:
         return self.qcqp.objective(x)
 
-    def checked(self, x: Floats, repair: bool = False) -> Floats | None:
+    def checked(self, x: Floats, repair: bool = False, thorough: bool = False) -> Floats | None:
         """The point snapped and with its helpers at their true values, if that is feasible or can be made so."""
         if not np.isfinite(x).all():
             return None
@@ -56,12 +64,25 @@ class Subject:
         inner = folded.forward(snapped(self.qcqp, x))
         if is_feasible(self.qcqp, point := snapped(self.qcqp, folded.restore(inner))):
             return point
-        if not repair or (mended := repaired(folded.problem, inner)) is None:
+        if not repair or (mended := repaired(folded.problem, inner, thorough)) is None:
             return None
         return point if is_feasible(self.qcqp, point := snapped(self.qcqp, folded.restore(mended))) else None
 
-    def is_unbounded_from(self, x: Floats, hint: Floats | None = None) -> bool:
+    def needs_tolerance(self, x: Floats) -> bool:
+        """Whether a point misses a row by more than rounding."""
+        return bool(excess(replace(self.qcqp, tolerance=0 * self.qcqp.tolerance), x).any())
+
+    def is_unbounded_from(
+        self, x: Floats, hint: Floats | None = None, stopped: Callable[[], bool] | None = None
+    ) -> bool:
+        """Given `stopped`, it may take an LP to find out."""
         folded = self.folded
-        if not self.is_whole or folded.floor > -np.inf or folded.problem.box.finite.all():
+        if not self.may_be_unbounded:
             return False
-        return has_improving_ray(folded.problem, folded.forward(x), hint)
+        return any(map(self._holds_as_written, improving_rays(folded.problem, folded.forward(x), hint, stopped)))
+
+    def _holds_as_written(self, ray: Ray) -> bool:
+        """Whether the ray leads to better points of the original model, with its helpers and their bounds."""
+        start, step = self.value(self.folded.restore(ray.start)), ray.direction / np.abs(ray.direction).max()
+        points = (self.folded.restore(ray.start + length * step) for length in _RAY_LENGTHS)
+        return any(self.value(x) < start and not excess(self.qcqp, x).any() for x in points)

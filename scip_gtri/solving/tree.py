@@ -10,7 +10,7 @@ from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT
 
 from scip_gtri.arrays import Floats
 from scip_gtri.errors import BackendError
-from scip_gtri.problem.feasibility import resolution, snapped
+from scip_gtri.problem.feasibility import is_feasible, resolution, snapped
 from scip_gtri.problem.narrowing import Gate
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.branching import halve_widest
@@ -22,7 +22,8 @@ from scip_gtri.relaxation.store import WarmStarts
 from scip_gtri.result import Statistics
 from scip_gtri.solving.frontier import Frontier
 from scip_gtri.solving.plan import has_low_rank_bound, order_of
-from scip_gtri.solving.run import Point, Run
+from scip_gtri.solving.run import Run
+from scip_gtri.solving.verdict import Point
 from scip_gtri.threads import single_threaded
 
 if TYPE_CHECKING:
@@ -158,7 +159,7 @@ class Tree:
         fresh, node, run = self._is_new_node(), self._bound(), self.run
         if node is None:
             return SCIP_RESULT.DIDNOTRUN, -np.inf
-        result, bound = SCIP_RESULT.SUCCESS, max(node.bound, self.plan.chain.floor / run.unit)
+        result, bound = SCIP_RESULT.SUCCESS, max(node.bound, run.floor / run.unit)
         if fresh:
             statistics.calls += 1
             statistics.iterations, statistics.cuts = self.bounder.iterations, node.cuts
@@ -200,11 +201,14 @@ class Tree:
             pieces = self.gate.divide(box, split.pieces, split.rule)
             self.record.split(split.variable, split.rule, pieces, self.host.branch(box, pieces))
             return int(SCIP_RESULT.BRANCHED if pieces else SCIP_RESULT.CUTOFF)
-        self._try(0.5 * (np.nan_to_num(box.lower) + np.nan_to_num(box.upper)))
+        self._try(x := snapped(run.problem, 0.5 * (np.nan_to_num(box.lower) + np.nan_to_num(box.upper))))
         if run.hooks.record and not box.free.any():
             self.bound_of(box)  # a proof needs a reason to drop even a single point
         bound = self.host.from_scip(self.host.model.getCurrentNode().getLowerbound())
-        if box.free.any() and bound < run.cutoff():
+        if not box.free.any():
+            # A single point is settled by its value. If the user's model has rejected it, that is no reason.
+            bound = max(bound, run.problem.objective(x)) if is_feasible(run.problem, x) else np.inf
+        if bound < run.cutoff():
             run.stalled = run.stalled or bound < run.target()
             if not self.host.ours:
                 return None

@@ -9,7 +9,7 @@ import pyscipopt
 
 from scip_gtri.arrays import Floats
 from scip_gtri.messages import printable
-from scip_gtri.problem.feasibility import FEASTOL, excess, snapped
+from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.points import by_position, distinct
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import Qcqp
@@ -18,6 +18,7 @@ from scip_gtri.scip.extraction import extract
 from scip_gtri.scip.points import point_of, row_activities
 from scip_gtri.scip.variables import as_solution
 from scip_gtri.solving.subject import Subject
+from scip_gtri.tolerances import FEASTOL
 
 
 @dataclass(frozen=True)

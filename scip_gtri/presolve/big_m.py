@@ -1,0 +1,53 @@
+"""Lowering a big-M to what the other terms of its row can need.
+
+Exact. With the binary on one side the row is as it was. On the other it holds at every feasible point, then as now.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scip_gtri.arrays import EPSILON
+from scip_gtri.presolve.step import Context, Step
+from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
+from scip_gtri.problem.qcqp import ONE, Qcqp
+
+_BIG = 64.0
+"""A coefficient is lowered if it is this many times what is needed."""
+
+
+def tighten(problem: Qcqp, context: Context) -> Step | None:
+    owner, count = problem.owner, problem.function_count
+    one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
+    switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
+    if not switch.any():
+        return None
+    # Each row is read as `terms <= side`.
+    sign, box = np.where(np.isfinite(problem.rhs), 1.0, -1.0), derived_box(problem)
+    coef, side = sign[owner] * problem.coef, np.where(sign > 0, problem.rhs, -problem.lhs)
+    implied = box.intersect(implied_bounds(problem, box))
+    least, most = term_ranges(problem, implied if (implied.lower <= implied.upper).all() else box)
+    room = side - np.bincount(owner, np.maximum(coef, 0.0) * switch, count)
+    others = np.where(switch, 0.0, np.where(sign[owner] > 0, most, -least))
+    with np.errstate(invalid="ignore"):
+        excess = np.bincount(owner, others, count) - room
+    if not (big := switch & (excess > 0)[owner] & (np.abs(coef) > _BIG * excess[owner])).any():
+        return None
+    rows = np.bincount(owner[big], minlength=count) > 0
+    size = np.where(rows, np.bincount(owner, np.abs(others), count) + np.abs(room), 0.0)
+    # A power of two adds no digits to the side, and leaves a whole row whole.
+    needed = 2.0 ** np.ceil(np.log2(np.where(rows, excess, 1.0)))
+    needed = np.where(np.bincount(owner, coef % 1 != 0, count) == 0, np.maximum(needed, 1.0), needed)
+    if not (big := big & (np.abs(coef) > needed[owner])).any():
+        return None
+    on = big & (coef > 0)
+    side = side - np.bincount(owner, coef * on, count) + needed * np.bincount(owner, on, count)
+    moved = np.bincount(owner, coef * on, count) * (np.bincount(owner, on, count) > 1)
+    lowered = replace(
+        problem,
+        coef=np.where(big, np.sign(problem.coef) * needed[owner], problem.coef),
+        lhs=np.where(rows & (sign < 0), -side, problem.lhs),
+        rhs=np.where(rows & (sign > 0), side, problem.rhs),
+        tolerance=problem.tolerance + np.diff(problem.start) * EPSILON * (size + moved),
+    )
+    return Step(lowered, "big-M coefficients are lowered")
