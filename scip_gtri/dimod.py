@@ -16,8 +16,8 @@ from scip_gtri.formats.settings import load
 from scip_gtri.messages import quoted
 from scip_gtri.modelling.builder import Builder
 from scip_gtri.modelling.options import OPTIONS
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.tolerances import FEASTOL
 
 with importing_extra("dimod"):
     import dimod

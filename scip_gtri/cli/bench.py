@@ -16,7 +16,7 @@ from scip_gtri.extras import require_extra
 from scip_gtri.formats.reader import split_name
 from scip_gtri.formats.text import read_bytes
 from scip_gtri.messages import printable
-from scip_gtri.scip.parameters import DEFAULT_GAP
+from scip_gtri.tolerances import DEFAULT_GAP
 
 
 def _load_reporting() -> tuple[ModuleType, ModuleType]:

@@ -116,7 +116,7 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
     units = balanced_units(shifted)
-    plain = np.where(box.free, np.minimum(_ranges(problem, units), 2**10 * units), _ranges(problem, units))
+    plain = np.where(box.free & (width >= FAR), units, _ranges(problem, units))
     mends = units.max() > 4 and _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
     if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, plain)):
         return None

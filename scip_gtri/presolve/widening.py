@@ -63,5 +63,5 @@ def faint_terms(problem: Qcqp, context: Context) -> Step | None:
     if np.maximum(-least, most).max() <= NEGLIGIBLE:
         return None
     wider = replace(problem, lhs=problem.lhs - most, rhs=problem.rhs - least, offset=problem.offset + least[0])
-    rest = (part[~faint] for part in (problem.owner, problem.left, problem.right, problem.coef))
-    return Step(wider.with_terms(*rest), "terms that SCIP would take for zero are bounded", moves=True)
+    without = wider.with_terms(problem.owner, problem.left, problem.right, problem.coef * ~faint)
+    return Step(without, "terms that SCIP would take for zero are bounded", moves=True)

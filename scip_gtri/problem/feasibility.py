@@ -11,7 +11,7 @@ import numpy as np
 from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.problem.intervals import evident_box, term_ranges
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.tolerances import FEASTOL, SHARE_OF_A_STEP, SMALL_ROW
+from scip_gtri.tolerances import FEASTOL, PADDING, SHARE_OF_A_STEP, SMALL_ROW
 
 
 def whole_functions(problem: Qcqp) -> Mask:
@@ -24,6 +24,7 @@ def whole_functions(problem: Qcqp) -> Mask:
 def _sizes(problem: Qcqp) -> Floats:
     """How much each row's bounded terms vary. Where none does, its side stands in, or else its coefficients."""
     box, count = evident_box(problem), problem.function_count
+    as_written = np.bincount(problem.owner, np.abs(problem.coef) * ~problem.box.finite[problem.left], count)
     nearest, side = box.clip(np.zeros(problem.size)), np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))
     if (problem.quadratic & (np.abs(nearest) > box.upper - box.lower)).any():  # far from zero, products cancel
         problem, box = (
@@ -39,6 +40,8 @@ def _sizes(problem: Qcqp) -> Floats:
     loose = np.bincount(problem.owner, np.abs(problem.coef) * unbounded, count)
     side = np.nan_to_num(side, posinf=0.0)
     sizes = np.where(varying > 0, varying, np.where(side > 0, side, loose))
+    # A side such as 4e-16 is what rounding has left of zero, and says nothing of the variables' units.
+    sizes = np.where(problem.is_linear & (sizes < PADDING * as_written), as_written, sizes)
     return np.where(sizes > 0, sizes, np.inf)
 
 

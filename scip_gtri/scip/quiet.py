@@ -20,9 +20,11 @@ _BAD_STREAM = 1
 _lock, _quiet_solves = threading.Lock(), [0]
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 def _log_error(data: int, file: int, message: bytes | None) -> None:
     log.debug("SCIP: %s", (message or b"").decode(errors="replace").strip())
+
+
+_ERROR_PRINTER = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)(_log_error)
 
 
 @cache
@@ -44,7 +46,7 @@ def _cerr_state() -> Callable[[int], None]:
 def libraries_quiet() -> Iterator[None]:
     with _lock:
         _quiet_solves[0] += 1
-        library().SCIPmessageSetErrorPrinting(_log_error, None)
+        library().SCIPmessageSetErrorPrinting(_ERROR_PRINTER, None)
         _cerr_state()(_BAD_STREAM)
     try:
         yield

@@ -27,6 +27,7 @@ from scip_gtri.scip.settings import Parameters
 from scip_gtri.solving.frontier import Frontier, Piece
 from scip_gtri.solving.plan import MANY_TERMS, SLOW_ORDER, Plan, Planner
 from scip_gtri.solving.setups import set_up
+from scip_gtri.solving.subject import Subject
 from scip_gtri.solving.verdict import GapLimits, Point
 from scip_gtri.tolerances import ABSOLUTE_GAP, DEFAULT_GAP, FEASTOL, PADDING, SCIP_EPSILON, WHOLE_STEP
 
@@ -217,9 +218,8 @@ class Run:
         magnified = max(self.unit - 1.0, 0.0)
         if self.plan.alone:
             return 2 * SCIP_EPSILON * magnified
-        return FEASTOL * magnified + self.unit * float(self.problem.tolerance[0]) * self.rewritten * (
-            not self.plan.apart
-        )
+        owed = float(self.problem.tolerance[0]) if self.rewritten and not self.plan.apart else 0.0
+        return FEASTOL * magnified + owed * self.unit
 
     @property
     def own_bound(self) -> float:
