@@ -11,8 +11,17 @@ from scip_gtri.formats.description import OBJECTIVE, Condition, Description
 from scip_gtri.formats.text import LineError
 from scip_gtri.messages import printable, quoted
 from scip_gtri.problem.constraints import Cases, Constraint, Indicator, Polynomial, Semicontinuous
+from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, ONE, Box, Qcqp, Row, Terms, collect
+
+NEARLY_WHOLE = 1e-9
+"""A bound or side this near to a whole value stands for that value, whatever the tolerance of the solve."""
+
+
+def whole_bounds(box: Box, integer: Mask, tolerance: float) -> Box:
+    """With the integers' bounds at the outermost whole values that miss them by at most the tolerance."""
+    return Box(*np.where(integer, (np.ceil(box.lower - tolerance), np.floor(box.upper + tolerance)), box))
 
 
 def _ranges(lower: Floats, upper: Floats, names: list[str], complaint: str) -> tuple[Floats, Floats]:
@@ -24,14 +33,20 @@ def _ranges(lower: Floats, upper: Floats, names: list[str], complaint: str) -> t
 def _box(description: Description, integer: Mask) -> tuple[Box, list[Constraint]]:
     names, others = description.names, list[Constraint]()
     given = np.array(description.lower), np.array(description.upper)
-    lower, upper = _ranges(*given, names, "variable {} has an infinite bound on the wrong side")
-    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9), np.floor(upper[integer] + 1e-9)
+    stated = Box(*_ranges(*given, names, "variable {} has an infinite bound on the wrong side"))
+    (lower, upper), strict = (whole_bounds(stated, integer, tolerance) for tolerance in (FEASTOL, NEARLY_WHOLE))
+    # Whether such a bound admits the whole value beyond it depends on the solve's tolerance, so the solve rounds it.
+    open_lower, open_upper = lower != strict.lower, upper != strict.upper
     for i in sorted(description.semicontinuous):
+        open_lower[i] = open_upper[i] = False  # zero must stay in the box
         if lower[i] > 0 or upper[i] < 0:
             others.append(Semicontinuous(f"{names[i]}_semicontinuous", i, float(lower[i]), float(upper[i])))
             lower[i], upper[i] = min(lower[i], 0.0), max(upper[i], 0.0)
     for i in np.flatnonzero(lower > upper).tolist():  # a box cannot hold crossed bounds, but a row can
         description.add_term(description.add_row(f"{names[i]}_upper_bound", -math.inf, upper[i]), i, ONE, 1.0)
+    open_upper &= lower <= upper
+    upper = np.where(open_upper, stated.upper, np.maximum(lower, upper))
+    lower = np.where(open_lower, stated.lower, np.minimum(lower, upper))
     return Box(lower + 0.0, np.maximum(lower, upper) + 0.0), others
 
 
@@ -66,7 +81,7 @@ def _outside(description: Description, name: str, row: Row, condition: Condition
     """The rows of which one holds where `row` fails."""
     terms, lhs, rhs = row
     if integer[terms.left].all() and (terms.coef == np.round(terms.coef)).all():
-        lhs, rhs = float(np.ceil(lhs - 1e-9)) - 1, float(np.floor(rhs + 1e-9)) + 1
+        lhs, rhs = float(np.ceil(lhs - NEARLY_WHOLE)) - 1, float(np.floor(rhs + NEARLY_WHOLE)) + 1
     else:
         description.doubts.add(
             condition.line,
@@ -104,7 +119,8 @@ def _with_rows(qcqp: Qcqp, functions: Ints, lhs: Floats, rhs: Floats) -> Qcqp:
     return Qcqp(start, *terms, lhs, rhs, qcqp.offset, qcqp.box, qcqp.integer)
 
 
-def problem_of(description: Description, name: str) -> Problem:
+def assemble(description: Description, name: str) -> tuple[Problem, Ints]:
+    """The problem, and for each of its functions the description's number of it."""
     if len(description.names) == len(description.helpers):
         raise InputError("it holds no model: there are no variables")
     integer = np.zeros(len(description.names), bool)
@@ -124,13 +140,13 @@ def problem_of(description: Description, name: str) -> Problem:
 
     copies = 1 + (qcqp.lhs > qcqp.rhs)  # crossed sides become a row each
     copies[list(special | description.unused_rows)] = 0
+    functions = np.repeat(np.arange(len(copies)), copies)
     if (copies != 1).any():
-        functions = np.repeat(np.arange(len(copies)), copies)
         lhs, rhs, twice = qcqp.lhs[functions], qcqp.rhs[functions], np.flatnonzero(np.diff(functions) == 0)
         rhs[twice], lhs[twice + 1] = np.inf, -np.inf
         qcqp, row_names = _with_rows(qcqp, functions, lhs, rhs), [row_names[i] for i in functions.tolist()]
     description.doubts.tell()
-    return Problem(
+    problem = Problem(
         qcqp,
         description.names,
         row_names[1:],
@@ -141,3 +157,8 @@ def problem_of(description: Description, name: str) -> Problem:
         objective_helper=description.objective_helper,
         from_qplib=description.from_qplib,
     )
+    return problem, functions
+
+
+def problem_of(description: Description, name: str) -> Problem:
+    return assemble(description, name)[0]

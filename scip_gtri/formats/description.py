@@ -3,18 +3,21 @@
 import math
 from array import array
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scip_gtri.arrays import Floats, Ints
 from scip_gtri.messages import warn
 from scip_gtri.problem.constraints import Constraint, Monomial
 
 OBJECTIVE = 0
 """The objective's number among the functions. Rows count from 1."""
+
+Pair = tuple[int, int]
 
 
 @dataclass
@@ -68,7 +71,12 @@ class Doubts:
 class Description:
     """Everything is kept in columns, because a large file has no time for an object a row."""
 
+    is_exact = False
+    """Whether what arithmetic in doubles loses must be kept."""
+
     def __init__(self) -> None:
+        self.operand: Callable[[float], float] = float
+        """A reader passes a number through this before it computes with it, so that `Unrounded` can follow."""
         self.name, self.maximize, self.objective_helper, self.from_qplib = "", False, "quadobjvar", False
         self.doubts = Doubts()
 
@@ -91,6 +99,10 @@ class Description:
         self.piecewise_costs: dict[int, int] = {}
         """For a variable, the one that holds its cost."""
         self.others: list[Constraint] = []
+
+    def sums(self, entries: dict[Pair, float]) -> dict[Pair, float]:
+        """The values of added entries, for a reader that decides by them what the file means."""
+        return entries
 
     def add_variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> int:
         self.index[name] = index = len(self.names)
@@ -133,6 +145,9 @@ class Description:
         columns: tuple[array[Any], ...] = self.owner, self.first, self.second, self.coef
         for column, values in zip(columns, np.broadcast_arrays(functions, first, second, coef), strict=True):
             column.frombytes(np.ascontiguousarray(values, column.typecode).view(np.uint8).data)
+
+    def add_halves(self, function: int, first: Ints, second: Ints, coef: Floats) -> None:
+        self.add_terms(function, first, second, coef / 2)
 
     def add_expression(self, function: int, expression: Expression) -> None:
         self.owner.extend([function] * len(expression.coef))

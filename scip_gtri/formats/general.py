@@ -11,6 +11,7 @@ from scip_gtri.formats.description import OBJECTIVE, Description, Expression
 from scip_gtri.formats.text import LineError
 from scip_gtri.messages import quoted
 from scip_gtri.problem.constraints import Cases, Norm, OrderedSet
+from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.qcqp import INFINITY, ONE, Row, Terms
 
 FUNCTIONS = ("ABS", "MIN", "MAX", "AND", "OR", "NORM", "PWL")
@@ -238,7 +239,7 @@ def add_partial_integer(description: Description, variable: int, limit: float, l
         raise LineError(
             line, f"the partial integer {quoted(name)} may have at most {MAX_PARTIAL_INTEGER} values below its limit"
         )
-    ranges = [(float(value), float(value)) for value in range(math.ceil(lower), math.ceil(limit))]
+    ranges = [(float(value), float(value)) for value in range(math.ceil(lower - FEASTOL), math.ceil(limit))]
     cases = [[_row([(variable, 1.0)], *sides)] for sides in (*ranges, (limit, math.inf))]
     description.others.append(Cases(f"{name}_partial_integer", cases))
 

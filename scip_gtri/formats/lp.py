@@ -28,8 +28,8 @@ _FUNCTION_SECTIONS = {
 
 
 class _Reader(ExpressionReader):
-    def __init__(self, text: str, polynomial: bool) -> None:
-        super().__init__(Description(), polynomial)
+    def __init__(self, text: str, description: Description, polynomial: bool) -> None:
+        super().__init__(description, polynomial)
         self.spaced, self.bulk = _GUROBI_MARK in text[:1000], lp_bulk.BulkReader(self.description, len(text))
         self.given_lower: set[int] = set()
         self.binaries: list[int] = []
@@ -214,8 +214,8 @@ class _Reader(ExpressionReader):
         return description
 
 
-def parse_lp(text: str, polynomial: bool = False) -> Description:
-    reader = _Reader(text, polynomial)
+def parse_lp(text: str, gather: type[Description] = Description, polynomial: bool = False) -> Description:
+    reader = _Reader(text, gather(), polynomial)
     handlers: dict[str, Callable[[Section], None]] = {
         **dict.fromkeys(SENSES, reader.objective),
         **dict.fromkeys(("Subject To", "Lazy Constraints", "User Cuts"), reader.rows),

@@ -106,6 +106,8 @@ class BulkReader:
         _require(
             (values[words.places("^") + 1] == 2).all() and (np.abs(divisors) >= 1).all() and np.isfinite(values).all()
         )
+        if self.description.is_exact and len(opening):  # only halving loses nothing, and not on the tiniest numbers
+            _require(np.isin(divisors, (1, 2)).all() and (values / 2 * 2 == values).all())
         # A misspelt section word below a constant looks like a variable.
         after_number = at[words.are("ns", at - 1)]
         doubtful = words.texts(after_number[words.start_lines(after_number)])

@@ -63,7 +63,7 @@ class ExpressionReader:
         if tokens.peek() in (END, "]", *RELATIONS):
             return expression
         while True:
-            sign = tokens.sign()
+            sign = self.description.operand(tokens.sign())
             if tokens.peek() == "[" and not inside:
                 self._bracket(tokens, expression, sign, objective)
             else:

@@ -9,14 +9,14 @@ from scip_gtri.problem.qcqp import ONE
 _AS_GRAPH = "give the format maxcut if it is a graph"
 
 
-def parse_maxcut(text: str, guessed: bool = False) -> Description:
+def parse_maxcut(text: str, gather: type[Description] = Description, guessed: bool = False) -> Description:
     """Maximise the weight of the edges whose ends differ. Sparse matrices look the same, so a guess is not silent."""
     lines = ((number, line.split()) for number, line in numbered_lines(text) if line.lstrip()[0] not in "#%")
     head, words = next(lines, (1, list[str]()))
     if len(words) != 2:
         raise LineError(head, "an edge list starts with the numbers of vertices and of edges")
     size, count = parse_whole(words[0], head, 1, 10**10), parse_whole(words[1], head, 0, 10**10)
-    description, edges, found, width = Description(), set[tuple[int, int]](), 0, 0
+    description, edges, found, width = gather(), set[tuple[int, int]](), 0, 0
     for found, (line, words) in enumerate(lines, 1):
         width = width or len(words)
         if found > count:

@@ -29,8 +29,8 @@ def _unexpected(record: Record, expected: str) -> LineError:
 
 
 class _Reader:
-    def __init__(self, fixed: bool) -> None:
-        self.fixed, self.description = fixed, Description()
+    def __init__(self, description: Description, fixed: bool) -> None:
+        self.fixed, self.description = fixed, description
         self.description.objective_helper = "qmatrixvar"
         self.bounds, self.doubt = Bounds(self.description), self.description.doubts.add
         self.rows: dict[str, int] = {}
@@ -222,21 +222,23 @@ class _Reader:
         self.with_matrix.add(row)
         entries: dict[tuple[int, int], float] = {}
         lines: dict[tuple[int, int], int] = {}
+        zero = self.description.operand(0.0)
         for record in self.records(section):
             line, words, _ = record
             if len(words) not in (3, 5):
                 raise _unexpected(record, "two columns and a value")
             for at in range(1, len(words), 2):
                 pair = self.column_or_new(words[0], line), self.column_or_new(words[at], line)
-                entries[pair], lines[pair] = entries.get(pair, 0.0) + parse_number(words[at + 1], line), line
-        mixed = [(i, j) for (i, j), value in entries.items() if i != j and value]
-        lopsided = [(i, j) for i, j in mixed if not math.isclose(entries[i, j], entries.get((j, i), 0.0))]
+                entries[pair], lines[pair] = entries.get(pair, zero) + parse_number(words[at + 1], line), line
+        sums = self.description.sums(entries)
+        mixed = [(i, j) for (i, j), value in sums.items() if i != j and value]
+        lopsided = [(i, j) for i, j in mixed if not math.isclose(sums[i, j], sums.get((j, i), 0.0))]
         whole = kind in ("QMATRIX", "QCMATRIX")
         if whole and lopsided:
             self.doubt(
                 lines[lopsided[0]], kind, "is not symmetric; it is used as it stands, but most solvers refuse it"
             )
-        elif not whole and (twice := [lines[i, j] for i, j in mixed if entries.get((j, i))]):
+        elif not whole and (twice := [lines[i, j] for i, j in mixed if sums.get((j, i))]):
             whole = not lopsided
             meaning = "it is read as one symmetric matrix, but many solvers add them" if whole else "they are added"
             self.doubt(twice[1], kind, f"should hold one triangle and has entries in both; {meaning}")
@@ -325,6 +327,7 @@ class _Reader:
         description.constants[OBJECTIVE] = -sides.get(OBJECTIVE, (0.0, ""))[0]
         for row, kind in enumerate(self.kinds):
             side, width = sides.get(row, (0.0, ""))[0], ranges.get(row, (0.0 if kind == "E" else math.inf, ""))[0]
+            side = description.operand(side)
             if kind == "L" or (kind == "E" and width < 0):
                 description.lhs[row], description.rhs[row] = -math.inf if math.isinf(width) else side - abs(width), side
             elif kind != "N":
@@ -366,8 +369,8 @@ _SECTIONS: dict[str, Callable[[_Reader, Section], None]] = {
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "LAZYCONS", "QSECTION", "QCMATRIX", "CSECTION")
 
 
-def _read(text: str, fixed: bool) -> Description:
-    reader = _Reader(fixed)
+def _read(text: str, description: Description, fixed: bool) -> Description:
+    reader = _Reader(description, fixed)
     for section in sections(text):
         word = section.word.upper()
         if word not in _SECTIONS:
@@ -379,14 +382,14 @@ def _read(text: str, fixed: bool) -> Description:
     return reader.finish()
 
 
-def parse_mps(text: str) -> Description:
+def parse_mps(text: str, gather: type[Description] = Description) -> Description:
     """Splitting at spaces reads both forms, unless names hold spaces; it then fails, and the columns decide."""
     try:
-        return _read(text, fixed=False)
+        return _read(text, gather(), fixed=False)
     except LineError as error:
         free = error.with_traceback(None)
     try:
-        return _read(text, fixed=True)
+        return _read(text, gather(), fixed=True)
     except NotFixedError:
         raise free from None
     except LineError as fixed:

@@ -12,8 +12,8 @@ from scip_gtri.formats.lp import parse_lp
 from scip_gtri.problem.qcqp import ONE
 
 
-def parse_pip(text: str) -> Description:
-    description = parse_lp(text, polynomial=True)
+def parse_pip(text: str, gather: type[Description] = Description) -> Description:
+    description = parse_lp(text, gather, polynomial=True)
 
     def add_helper(name: str, lower: float, upper: float, cost: float) -> int:
         """The same helpers as SCIP's reader makes, so that SCIP accepts our solution files."""
@@ -28,8 +28,8 @@ def parse_pip(text: str) -> Description:
         np.asarray(description.owner)[in_objective] = row
         if OBJECTIVE in description.monomials:
             description.monomials[row] = description.monomials.pop(OBJECTIVE)
-    if constant := description.constants.pop(OBJECTIVE, 0.0):
-        add_helper("objconst", 1.0, 1.0, constant)
+    if description.constants.get(OBJECTIVE):
+        add_helper("objconst", 1.0, 1.0, description.constants.pop(OBJECTIVE))
     if row is not None:
         description.add_term(row, add_helper("nonlinobjvar", -math.inf, math.inf, 1.0), ONE, -1.0)
     return description

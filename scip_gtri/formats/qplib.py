@@ -68,8 +68,8 @@ class _Lines:
         return {index: name for (index,), name in self.entries(size)}
 
 
-def parse_qplib(text: str) -> Description:
-    lines, description = _Lines(text), Description()
+def parse_qplib(text: str, gather: type[Description] = Description) -> Description:
+    lines, description = _Lines(text), gather()
     lines.fields(1)
     code = lines.fields(1)[0].upper()
     if len(code) != 3 or code[0] not in "LDCQ" or code[1] not in "CBMIG" or code[2] not in "NBLDCQ":
@@ -82,11 +82,11 @@ def parse_qplib(text: str) -> Description:
     count = lines.whole(0, _MAX_COUNT) if has_rows else 0
 
     for (i, j), word in lines.entries(size, size) if code[0] != "L" else ():
-        description.add_term(OBJECTIVE, i, j, lines.value(word) / 2)
+        description.add_term(OBJECTIVE, i, j, description.operand(lines.value(word)) / 2)
     costs = lines.vector(size)
     description.constants[OBJECTIVE] = lines.value()
     for (row, i, j), word in lines.entries(count, size, size) if code[2] in "DCQ" else ():
-        description.add_term(row + 1, i, j, lines.value(word) / 2)
+        description.add_term(row + 1, i, j, description.operand(lines.value(word)) / 2)
     for (row, i), word in lines.entries(count, size) if has_rows else ():
         description.add_term(row + 1, i, ONE, lines.value(word))
     if not (infinity := lines.value(infinite=True)) > 0:

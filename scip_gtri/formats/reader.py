@@ -28,7 +28,7 @@ EXTENSIONS = {kind: kind for kind in FORMATS} | {
     **dict.fromkeys(("mc", "rudy", "gset"), "maxcut"),
 }
 
-_PARSERS: dict[str, Callable[[str], Description]] = {
+_PARSERS: dict[str, Callable[[str, type[Description]], Description]] = {
     "lp": parse_lp,
     "mps": parse_mps,
     "pip": parse_pip,
@@ -88,19 +88,24 @@ def _for_scip(content: bytes, kind: str) -> ForScip:
     return ForScip(content, kind)
 
 
-def parse(data: bytes, path: Path, kind: str | None = None) -> Problem | ForScip:
+def describe(
+    data: bytes, path: Path, kind: str | None = None, gather: type[Description] = Description
+) -> Description | ForScip:
     """`kind` is one of `FORMATS`, and overrules both content and extension."""
-    name, extension = ("stdin", "") if str(path) == STANDARD_INPUT else split_name(path)
     if kind in (None, "nl") and re.match(rb"b[0-9]+ +[0-9]", data):
         return _for_scip(data, "nl")
     text = decode(data)
     if not text or text.isspace():
         raise InputError("it holds no model: the file is empty")
-    kind = kind or _format_of(text[:_HEAD], extension)
+    kind = kind or _format_of(text[:_HEAD], split_name(path)[1])
     if not kind:
-        description = parse_maxcut(text, guessed=True) if _EDGE_LIST.match(text[:_HEAD]) else parse_lp(text)
-    elif kind in _PARSERS:
-        description = _PARSERS[kind](text)
-    else:
-        return _for_scip(text.rstrip().encode() + b"\n", kind)
-    return problem_of(description, printable(name))
+        return parse_maxcut(text, gather, guessed=True) if _EDGE_LIST.match(text[:_HEAD]) else parse_lp(text, gather)
+    if kind in _PARSERS:
+        return _PARSERS[kind](text, gather)
+    return _for_scip(text.rstrip().encode() + b"\n", kind)
+
+
+def parse(data: bytes, path: Path, kind: str | None = None) -> Problem | ForScip:
+    if isinstance(content := describe(data, path, kind), ForScip):
+        return content
+    return problem_of(content, "stdin" if str(path) == STANDARD_INPUT else printable(split_name(path)[0]))
