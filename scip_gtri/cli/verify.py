@@ -37,8 +37,12 @@ def verify(model: Path, proof: Path, file_format: str | None, as_json: bool) -> 
     elif verdict.failure is not None:
         click.echo(f"the proof does not hold: {printable(verdict.failure)}")
     else:
-        click.echo("the proof holds" + (": the model is infeasible" if verdict.infeasible else ""))
+        remark = ": the solution is feasible, but no bound is proved" if verdict.bound is None else ""
+        click.echo("the proof holds" + (": the model is infeasible" if verdict.infeasible else remark))
         for name in ("bound", "objective", "violation"):
             if (value := getattr(verdict, name)) is not None:
                 click.echo(f"{name:<10} {value!r}")
+        if verdict.absolute_gap is not None:
+            relative = "none across zero" if verdict.gap is None else f"{100 * verdict.gap:.3g}%"
+            click.echo(f"{'gap':<10} {relative} (absolute {verdict.absolute_gap:.3g})")
     return 0 if verdict.holds else 3

@@ -1,24 +1,29 @@
 """From a model file and a proof file to a verdict."""
 
-import gzip
-import json
 import math
 import os
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 from scip_gtri.errors import InputError
-from scip_gtri.formats.reader import format_named, parse
-from scip_gtri.formats.text import read_bytes, shown_name
+from scip_gtri.formats.assembly import assemble
+from scip_gtri.formats.description import Description
+from scip_gtri.formats.reader import ForScip, describe, format_named
+from scip_gtri.formats.text import read_bytes, refusing_when_memory_ends, shown_name
+from scip_gtri.formats.unrounded import Unrounded
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.problem import Problem
-from scip_gtri.proof.checker import MAX_VARIABLES, Checker, FlawError, Value
+from scip_gtri.proof.checker import MAX_VARIABLES, Checker
+from scip_gtri.proof.claims import Solution, WeakPieceError, below, conclude
+from scip_gtri.proof.fields import FlawError, Step, require
+from scip_gtri.proof.lines import Lines, longest_line
+from scip_gtri.proof.model import Model, Value, model_in_memory, model_of, strictly_rounded
 
-_MAX_LINE = 2**28
+_CLOSED = Fraction(1, 10**6)
+"""Across zero there is no relative gap. A difference up to this counts as a gap of 0 there, as it does in a solve."""
 
 
 @dataclass(frozen=True)
@@ -35,60 +40,88 @@ class Verification:
     objective: float | None = None
     violation: float | None = None
     """The solution's value, and by how much it misses its worst row or bound."""
+    absolute_gap: float | None = None
+    gap: float | None = None
+    """The distance between `objective` and `bound`, and that over the smaller of their magnitudes."""
 
 
-def _steps(path: Path, progress: Callable[[float], None] | None) -> Iterator[dict[str, Any]]:
+def _above(value: Fraction) -> float | None:
+    rounded = -below(-value) + 0.0
+    return rounded if math.isfinite(rounded) else None
+
+
+def _holding(sense: float, proved: Value, solution: Solution | None) -> Verification:
+    bound = sense * lowest + 0.0 if math.isfinite(lowest := below(proved)) else None
+    if solution is None:
+        return Verification(True, bound=bound, infeasible=lowest == math.inf)
+    absolute = gap = None
+    if bound is not None:
+        ends = Fraction(lowest), solution.value
+        absolute = _above(distance := abs(ends[1] - ends[0]))
+        gap = _above(distance / min(map(abs, ends))) if ends[0] * ends[1] > 0 else 0.0 if distance <= _CLOSED else None
+    objective = sense * float(solution.value) + 0.0
+    return Verification(True, None, bound, False, objective, _above(solution.violation), absolute, gap)
+
+
+def _reading(description: Description | ForScip) -> tuple[Problem, Model]:
+    if isinstance(description, Unrounded) and len(description.names) <= MAX_VARIABLES:
+        problem, sources = assemble(description, "")
+        if problem.is_plain:
+            return problem, model_of(description, problem, sources)
+    raise InputError("no proof covers such a model or format")
+
+
+def _readings(path: str | os.PathLike[str], kind: str | None) -> list[tuple[Problem, Model]]:
+    """The model as a solve reads it, and as earlier releases did if that differs. Their exact points are the same."""
+    data = read_bytes(path)
     try:
-        with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            size = os.fstat(file.fileno()).st_size
-            for line in iter(lambda: stream.readline(_MAX_LINE), b""):
-                if not isinstance(step := json.loads(line), dict):
-                    raise ValueError("a line is not a JSON object")
-                yield step
-                if progress is not None and size:
-                    progress(file.tell() / size)
-    except (OSError, ValueError, EOFError, RecursionError, zlib.error) as error:
-        raise InputError(f"cannot read the proof {path}: {getattr(error, 'strerror', None) or error}") from None
+        description = describe(data, Path(path), kind, Unrounded)
+        earlier = strictly_rounded(description) if isinstance(description, Unrounded) else None
+        return [_reading(each) for each in (description, earlier) if each is not None]
+    except InputError as error:
+        raise InputError(f"{shown_name(path)}: {error}") from None
 
 
-def _rounded_down(value: Value) -> float:
-    near = float(value)
-    return math.nextafter(near, -math.inf) if isinstance(value, Fraction) and near > value else near
+def _checksum_in(path: Path, steps: Iterator[Step]) -> object:
+    try:
+        header = next(steps, {})
+    except FlawError:
+        header = {}
+    if header.get("kind") != "scip-gtri proof" or type(header.get("format")) is not int or header["format"] != 1:
+        raise InputError(f"{path} is not a proof of format 1")
+    return header.get("model")
+
+
+def _follow(model: Model, lines: Lines, steps: Iterator[Step], sense: float) -> Verification:
+    checker = Checker(model)
+    try:
+        for step in steps:
+            if step["step"] == "end":
+                verdict = _holding(sense, *conclude(model, checker, step))
+                require(next(steps, None) is None, "the proof goes on after its end")
+                return verdict
+            checker.apply(step, lines.number)
+        raise FlawError("the proof stops short of its end")
+    except FlawError as flaw:
+        return Verification(False, f"line {flaw.line if isinstance(flaw, WeakPieceError) else lines.number}: {flaw}")
+    except KeyError as missing:
+        return Verification(False, f"line {lines.number}: the step is malformed: it lacks the field {missing}")
+
+
+def _check(readings: list[tuple[Problem, Model]], path: Path, progress: Callable[[float], None] | None) -> Verification:
+    qcqp = readings[0][0].qcqp
+    lines = Lines(path, longest_line(qcqp.size, qcqp.function_count - 1), progress)
+    with closing(lines.steps()) as steps:
+        named = _checksum_in(path, steps)
+        for problem, model in readings:
+            if named == checksum(problem.qcqp, problem.maximize):
+                return _follow(model, lines, steps, problem.sense)
+    return Verification(False, "line 1: the proof is for another model")
 
 
 def check(problem: Problem, path: Path, progress: Callable[[float], None] | None = None) -> Verification:
-    steps = _steps(path, progress)
-    header = next(steps, {})
-    if header.get("kind") != "scip-gtri proof" or header.get("format") != 1:
-        raise InputError(f"{path} is not a proof of format 1")
-    if header.get("model") != checksum(problem.qcqp, problem.maximize):
-        return Verification(False, "line 1: the proof is for another model")
-    checker = Checker(problem.qcqp)
-    try:
-        for line, step in enumerate(steps, 2):
-            if step.get("step") != "end":
-                checker.apply(step, line)
-                continue
-            checker.line = line
-            if next(steps, None) is not None:
-                raise FlawError("the proof goes on after its end")
-            value, violation = (None, None) if step["solution"] is None else checker.judge(step["solution"])
-            bound = _rounded_down(checker.proved_bound(step))
-            return Verification(
-                holds=True,
-                bound=problem.sense * bound + 0.0 if math.isfinite(bound) else None,
-                infeasible=bound == math.inf,
-                objective=None if value is None else problem.sense * float(value) + 0.0,
-                violation=None if violation is None else float(violation),
-            )
-        raise FlawError("the proof stops short of its end")
-    except InputError:
-        raise
-    except FlawError as flaw:
-        return Verification(False, f"line {checker.line}: {flaw}")
-    except (KeyError, TypeError, ValueError, IndexError, ArithmeticError) as error:
-        return Verification(False, f"line {checker.line}: the step is malformed ({error!r})")
+    """For a problem in memory. That of a file has lost what its reader rounded, so a file goes to `verify`."""
+    return _check([(problem, model_in_memory(problem.qcqp))], path, progress)
 
 
 def verify(
@@ -104,11 +137,6 @@ def verify(
     """
     if not all(isinstance(path, str | os.PathLike) for path in (model, proof)):
         raise InputError("verify takes the paths of a model file and of its proof")
-    data = read_bytes(model)
-    try:
-        problem = parse(data, Path(model), None if format is None else format_named(format))
-    except InputError as error:
-        raise InputError(f"{shown_name(model)}: {error}") from None
-    if not isinstance(problem, Problem) or not problem.is_plain or problem.qcqp.size > MAX_VARIABLES:
-        raise InputError(f"{shown_name(model)}: no proof covers such a model or format")
-    return check(problem, Path(proof), progress)
+    with refusing_when_memory_ends(f"{shown_name(model)} and its proof"):
+        readings = _readings(model, None if format is None else format_named(format))
+        return _check(readings, Path(proof), progress)

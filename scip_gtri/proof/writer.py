@@ -62,7 +62,7 @@ class Writer(Record):
         self._draft = self.path.with_name(f".{uuid.uuid4().hex}.tmp")
         self._stream = gzip.open(self._draft, "xt", 1) if self.path.suffix == ".gz" else self._draft.open("x")  # noqa: SIM115
         self._boxes: dict[int, Box] = {}
-        self._node = 0
+        self._node, self._is_divided = 0, False
         self._write({"kind": "scip-gtri proof", "format": 1, "model": checksum(problem.qcqp, problem.maximize)})
 
     def _write(self, step: dict[str, Any]) -> None:
@@ -124,15 +124,28 @@ class Writer(Record):
     def narrow(self, box: Box, pins: Floats | None = None) -> None:
         if not np.array_equal(box, self._box):
             self._write({"step": "narrow", "pins": None if pins is None else _sparse(pins), **ends_of(box)})
-            self._box = box
+            self._box, self._is_divided = box, True
 
     def split(self, variable: int, rule: Rule, pieces: Sequence[Box], nodes: Sequence[int]) -> None:
+        self._is_divided = True
         self._boxes.update(zip(nodes, pieces, strict=True))
         where = {} if rule == TWO_ENDS else {"point": pieces[0].upper[variable]}
         self._write({"step": "split" if where else "ends", "variable": variable, **where, "nodes": list(nodes)})
 
+    def _bound_by_terms(self) -> float:
+        """State the bound that the box alone gives. A solve that stops before its first would claim nothing."""
+        self.enter(1)
+        nothing, problem = _sparse(np.zeros(0)), self._rewritten
+        vectors = {"pins": nothing, "rows": nothing, "squares": nothing, "secants": {**nothing, "steps": []}}
+        rest: dict[str, Any] = {"rates": None, "products": [], "cuts": [], "corner": 0.0, "empty": False}
+        self._write({"step": "bound", **vectors, **rest})
+        size = problem.magnitudes(np.where(problem.box.finite, problem.box.extent, 0.0))[0]
+        return float(problem.offset - size - (len(problem.coef) + 6) * EPSILON * (size + abs(problem.offset)))
+
     def finish(self, outcome: Outcome) -> None:
         bound, point, model = outcome.bound, outcome.point, self.problem.qcqp
+        if bound == -np.inf and outcome.status != Status.INFEASIBLE and not self._is_divided:
+            bound = self._bound_by_terms()
         if point is not None:  # a bound that meets the solution's value has that value's rounding error
             size = model.magnitudes(point.x)[0] + abs(model.offset)
             bound = min(bound, point.value - (model.size + 6) * EPSILON * size)
