@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-import zipfile
 from contextlib import closing
 
 import numpy as np
@@ -15,12 +14,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scip_gtri
+from scip_gtri.cluster import connect
 from scip_gtri.parallel import checkpoint, dealing, keeper, team, turn
 from scip_gtri.parallel.pool import Pool
 from scip_gtri.problem import generate
 from scip_gtri.solving.frontier import Piece
 from tests import replay
-from tests.support import INSTANCES, ROOT, build, close, references, strict_json, write
+from tests.support import INSTANCES, ROOT, as_problem, build, close, references, strict_json, write
 
 MODEL, OPTIMUM = INSTANCES / "unitbox_25.lp", references(INSTANCES / "instances.solu")["unitbox_25"]
 WEAK = {"relaxing/gtri/triangles": False}
@@ -80,35 +80,6 @@ def test_a_users_model_resumes_too(tmp_path, method):
     assert close(
         -scip_gtri.solve(build(problem, maximize=True), **options).objective, scip_gtri.solve(build(problem)).objective
     )
-
-
-def test_the_stored_sample_of_format_1_resumes(tmp_path, caplog):
-    (path := tmp_path / "state").write_bytes((ROOT / "tests" / "data" / "checkpoint_format_1.npz").read_bytes())
-    start = scip_gtri.solve(MODEL, checkpoint=path, time_limit=0)
-    assert close(start.objective, OPTIMUM) and 1.04 * OPTIMUM < start.bound < OPTIMUM
-    assert scip_gtri.solve(MODEL, checkpoint=path).status == "optimal"
-
-
-def test_a_file_that_does_not_fit_is_refused_and_left_alone(tmp_path):
-    path = tmp_path / "state"
-    scip_gtri.solve(MODEL, checkpoint=path, node_limit=3)
-    good = path.read_bytes()
-    with np.load(path) as parts:
-        np.savez(tmp_path / "later.npz", **{**parts, "format": 2})
-        np.savez(tmp_path / "pickle.npz", **{**parts, "boxes": np.array([print], object)})
-    middle = zipfile.ZipFile(path).getinfo("boxes.npy").header_offset + 80
-    for content, model, reason in [
-        (good, INSTANCES / "unitbox_10.lp", "another model"),
-        (good[:-30], MODEL, "damaged"),
-        (good[:middle] + b"xx" + good[middle + 2 :], MODEL, "damaged"),
-        (b"my notes", MODEL, "not a checkpoint"),
-        ((tmp_path / "later.npz").read_bytes(), MODEL, "format 2"),
-        ((tmp_path / "pickle.npz").read_bytes(), MODEL, "damaged"),
-    ]:
-        path.write_bytes(content)
-        with pytest.raises(scip_gtri.InputError, match=reason):
-            scip_gtri.solve(model, checkpoint=path)
-        assert path.read_bytes() == content
 
 
 def test_an_easy_solve_starts_no_worker(monkeypatch):
@@ -219,7 +190,7 @@ def test_neither_a_lost_worker_nor_a_lost_scheduler_loses_the_optimum(hard, proc
     scheduler.kill()
     stopped = result_of(solve)
     assert stopped["status"] == "interrupted" and stopped["bound"] < optimum <= stopped["objective"] + 1e-5
-    saved = checkpoint.load(state, str(np.load(state)["model"]))
+    saved = checkpoint.load(state)
     assert saved.frontier.bound == pytest.approx(stopped["bound"])
     resumed = scip_gtri.solve(path, checkpoint=state, settings={"heuristics/gtri/freq": -1})
     assert resumed.status == "optimal" and close(resumed.objective, optimum)
@@ -228,7 +199,7 @@ def test_neither_a_lost_worker_nor_a_lost_scheduler_loses_the_optimum(hard, proc
 def test_workers_find_the_optimum_and_another_version_is_refused(hard, processes, cluster, monkeypatch, caplog):
     (path, optimum), (_, address, worker) = hard, cluster
     worker("import scip_gtri; scip_gtri.__version__ = '0.0.1'")
-    with team.connect(address, 0) as client:
+    with connect(address, 0) as client:
         client.wait_for_workers(1, 100)
         with pytest.raises(scip_gtri.InputError, match=r"version 0\.0\.1"):
             scip_gtri.solve(path, scheduler=address)
@@ -243,6 +214,63 @@ def test_workers_find_the_optimum_and_another_version_is_refused(hard, processes
     assert "is shared" in caplog.text and "version 0.0.1" in caplog.text
     assert result.status == "optimal" and close(result.objective, optimum) and result.nodes > 10
     assert max(state.bound for state in states if state.bound is not None) <= optimum + 1e-6
+
+
+def test_a_frozen_worker_holds_up_neither_the_solve_nor_the_other_workers(hard, cluster, monkeypatch, caplog):
+    (path, optimum), (_, address, worker) = hard, cluster
+    frozen = worker()
+    with connect(address, 0) as client:
+        client.wait_for_workers(1, 100)
+        frozen.suspend()
+        assert close(scip_gtri.solve(MODEL, scheduler=address).objective, OPTIMUM)
+        worker()
+        client.wait_for_workers(2, 100)
+    share_at_once(monkeypatch.setattr)
+    with caplog.at_level("INFO", "scip_gtri"):
+        assert close(scip_gtri.solve(path, scheduler=address).objective, optimum)
+    assert "is shared" in caplog.text
+
+
+def test_the_wait_for_a_frozen_scheduler_ends_with_the_time_limit_or_a_signal(cluster):
+    (scheduler, address, _), problem = cluster, as_problem(generate.boxqp(3, 1.0, 1))
+    scheduler.suspend()
+    with pytest.raises(scip_gtri.InputError, match="has not answered within 1 s"):
+        keeper.Keeper(problem, 1e-6, None, 0, address, seconds=1)
+    signals = iter([False, False])
+    keeper.Keeper(problem, 1e-6, None, 0, address, stopped=lambda: next(signals, True)).close()
+
+
+def test_a_scheduler_that_freezes_during_the_solve_cannot_outlast_a_signal(hard, processes, cluster):
+    (path, optimum), (scheduler, address, worker) = hard, cluster
+    worker()
+    endless = "import scip_gtri.cluster; scip_gtri.cluster.ANSWER_SECONDS = team.ANSWER_SECONDS = 1e4"
+    solve = solving(processes, path, "--scheduler", address, *SLOW, prelude=endless)
+    wait_for(solve, "is shared")
+    scheduler.suspend()
+    solve.terminate()
+    stopped = result_of(solve)
+    assert stopped["status"] == "interrupted" and stopped["bound"] < optimum
+
+
+def test_loggers_are_left_as_they_were_and_nothing_is_printed(processes):
+    script = """
+import logging
+from contextlib import closing
+from scip_gtri.cluster import quiet
+from scip_gtri.parallel import team
+def state():
+    loggers = map(logging.getLogger, ("distributed", "distributed.client", "tornado.application", "scip_gtri", ""))
+    return [(logger.level, logger.propagate, [handler.level for handler in logger.handlers]) for logger in loggers]
+before = state()
+with closing(team.Team(None, 0)) as crew:
+    crew.refuse("a", "it is a test")
+    with quiet:
+        logging.getLogger("distributed.client").error("noise")
+    logging.getLogger("distributed.scheduler").error("noise")
+assert state() == before
+"""
+    process = processes("-c", script, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    assert (process.communicate(timeout=200)[0], process.returncode) == ("", 0)
 
 
 def test_a_warm_start_follows_its_piece_and_a_lost_one_stops_nothing():

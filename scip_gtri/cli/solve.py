@@ -1,6 +1,7 @@
 """`scip-gtri solve`."""
 
 import dataclasses
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -47,7 +48,11 @@ def _load_plots() -> ModuleType:
     return plots
 
 
-def _save(path: Path, source: Problem | pyscipopt.Model | None, result: Result) -> None:
+def _plot(title: str, display: Display, result: Result, path: Path) -> None:
+    _load_plots().save(_load_plots().convergence(title, display.history, result), path)
+
+
+def _save(source: Problem | pyscipopt.Model | None, result: Result, path: Path) -> None:
     if source is None or result.solution is None or result.objective is None:
         warn(f"there is no solution, so {path} was not written")
         return
@@ -124,7 +129,12 @@ def solve(
         else:
             display.last_row(result)
             click.echo("\n".join(summary_lines(result)))
-        if solution is not None:
-            _save(solution, source, result)
-        if plot is not None:
-            _load_plots().save(_load_plots().convergence(file.name, display.history, result), plot)
+        failures = []
+        for path, write in ((solution, partial(_save, source)), (plot, partial(_plot, file.name, display))):
+            try:
+                if path is not None:
+                    write(result, path)
+            except InputError as error:  # one file that cannot be written must not cost the other
+                failures.append(str(error))
+        if failures:
+            raise InputError("; ".join(failures))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def job_of(run: Run) -> turn.Job:
 class _Dealt(NamedTuple):
     pieces: list[Piece]
     """Best first."""
-    future: Any
+    future: Future[turn.Report]
     began: float
 
 
@@ -96,17 +97,15 @@ class Dealer:
         """Return whether anything has changed."""
         before = len(self.dealt)
         for worker, (pieces, future, began) in list(self.dealt.items()):
-            if future.status == "finished":
-                try:
-                    self._accept(worker, future.result(5))
+            if future.done():
+                if (failure := turn.failure_of(future)) is None:
+                    self._accept(worker, future.result())
                     continue
-                except self.team.errors:  # the report went down with its worker
-                    pass
-            elif future.status == "error" and worker in self.team.ready:
-                self.team.refuse(worker, repr(future.exception()))
+                if worker in self.team.ready:
+                    self.team.refuse(worker, repr(failure))
             if time.monotonic() > began + _SILENT_SECONDS + 20 * self._longest:
                 self.team.refuse(worker, "it no longer answers")
-            if worker not in self.team.ready and worker in self.dealt:
+            if worker not in self.team.ready:
                 self.run.say(f"The worker {worker} is lost, and its pieces are dealt again.")
                 self.pool.add(worker, pieces)
                 self.pool.disown(worker)

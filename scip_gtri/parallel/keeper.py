@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scip_gtri.arrays import Floats
+from scip_gtri.errors import InputError
 from scip_gtri.extras import require_extra
+from scip_gtri.messages import warn
 from scip_gtri.parallel import checkpoint
 from scip_gtri.parallel.checkpoint import Checkpoint
 from scip_gtri.parallel.dealing import Dealer, job_of
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 _SAVE_SECONDS = 60.0
 _ALONE_WORK = 2.5e6
 """Workers are started once this much is done, and the open nodes alone will take as much again."""
+_REFUTING = 1e-5
+"""A solution this far below a bound, relatively, is beyond what the rows' tolerances explain."""
 
 
 def _load_team() -> type[Team]:
@@ -46,26 +52,62 @@ def _rewritten(run: Run) -> str:
 
 class Keeper:
     def __init__(
-        self, problem: Problem, feastol: float, path: str | os.PathLike[str] | None, jobs: int, scheduler: str | None
+        self,
+        problem: Problem,
+        feastol: float,
+        path: str | os.PathLike[str] | None,
+        jobs: int,
+        scheduler: str | None,
+        *,
+        is_open: bool = False,
+        seconds: float = np.inf,
+        stopped: Callable[[], bool] = lambda: False,
     ) -> None:
-        """With a scheduler, 0 jobs are all its workers."""
+        """With a scheduler, 0 jobs are all its workers. The wait for it ends after `seconds`, or once `stopped`.
+
+        A model `is_open` if pricing or decomposition adds to it during the solve.
+        """
         self.problem, self.path, self.jobs = problem, None if path is None else Path(path), jobs
-        self.state = Checkpoint(checksum(problem.qcqp, problem.maximize), feastol)
-        if self.path is not None and (saved := checkpoint.load(self.path, self.state.model)) is not None:
-            # The checksum does not cover the constraints that only SCIP knows, so then only a point carries over.
-            holds = saved.feastol == feastol and not problem.others
-            self.state = saved if holds else replace(self.state, incumbent=saved.incumbent)
+        others = ", ".join(filter(None, (problem.foreign, "pricing or decomposition" if is_open else "")))
+        self.state = Checkpoint(checksum(problem.qcqp, problem.maximize), others, feastol)
+        self._is_identified = not others
+        """Whether the checksum covers all of the model. If not, no bound is taken from the file or left in it."""
+        self._is_checked = False
+        """Whether the incumbent is known to be a solution of this very model."""
+        self._tree: Run | None = None
+        """The run whose frontier is saved."""
+        self._has_warned = False
         self.is_shared = jobs > 1 or scheduler is not None
         if self.is_shared:
             require_extra("bench", "a parallel solve", "distributed")
-        self._team = None if scheduler is None else _load_team()(scheduler, jobs)
+        with ExitStack() as stack:
+            if self.path is not None:
+                self._take(
+                    stack.enter_context(checkpoint.opened(self.path, self.state.model, others, problem.qcqp.size))
+                )
+            self._team: Team | None = None
+            if scheduler is not None:
+                self._team = stack.enter_context(closing(_load_team()(scheduler, jobs)))
+                self._team.greet(seconds, stopped)
+            self._stack = stack.pop_all()
         self._root_work: dict[Run, float] = {}
         """Of each run that has come by, the first one first."""
-        self._tree: Run | None = None
-        """The run whose frontier is saved."""
         self._dealer: Dealer | None = None
         self._offered: Run | None = None
         self._due, self._closed = time.monotonic() + _SAVE_SECONDS, False
+
+    def _take(self, saved: Checkpoint | None) -> None:
+        if saved is None:
+            return
+        self._is_checked = self._is_identified and saved.feastol == self.state.feastol
+        self.state = saved if self._is_checked else replace(self.state, incumbent=saved.incumbent)
+        self._forget_what_is_refuted()
+
+    def _forget_what_is_refuted(self) -> None:
+        if self.state.incumbent is not None:
+            value = self.problem.qcqp.objective(self.state.incumbent)
+            if self.state.bound > value + _REFUTING * max(abs(value), 1.0):
+                self.state, self._tree = self.state.only_incumbent(), None
 
     @property
     def incumbent(self) -> Floats | None:
@@ -84,38 +126,75 @@ class Keeper:
 
     def _resume(self, run: Run) -> None:
         self._root_work[run] = run.work
+        self._look_at_the_model()
         if run.parent is None:
             run.bound_aside = max(run.bound_aside, self.state.bound)
-        if run.plan.alone:
-            self._tree = run
-            if self.state.frontier is not None and self.state.rewritten == _rewritten(run):
-                run.opening = self.state.frontier
-                run.say(f"Resuming with {len(run.opening.pieces)} open boxes.")
-            elif self.state.frontier is not None:
-                run.say(
-                    "The model is now rewritten differently, so of the checkpoint only its solution and bound serve."
-                )
+        if not run.plan.alone:
+            return
+        self._tree, frontier = run, self.state.frontier
+        if frontier is None:
+            return
+        if self.state.rewritten != _rewritten(run):
+            run.say("The model is now rewritten differently, so of the checkpoint only its solution and bound serve.")
+        elif self.state.cutoff < self._objective_limit:
+            run.say("The objective limit is now looser, so of the checkpoint only its solution and bound serve.")
+        elif any(len(piece.box.lower) != run.problem.size for piece in frontier.pieces):
+            self._closed = True
+            raise checkpoint.damaged(self.path or Path(), "its boxes do not fit the model")
+        else:
+            run.opening = frontier
+            run.say(f"Resuming with {len(frontier.pieces)} open boxes.")
+
+    @property
+    def _first(self) -> Run | None:
+        """The run in the user's model."""
+        return next((_lineage(run)[-1] for run in self._root_work), None)
+
+    @property
+    def _objective_limit(self) -> float:
+        """Until a run has come by, any limit may be in force."""
+        return -np.inf if (run := self._first) is None else run.host.objective_limit * run.unit
+
+    def _look_at_the_model(self) -> None:
+        """A user's plugin may add constraints or variables as the solve goes on."""
+        if self._is_identified and (run := self._first) is not None:
+            self._is_identified = run.subject.is_whole and not run.host.added_constraints()
+        if not self._is_identified:
+            self.state, self._is_checked = self.state.only_incumbent(), False
 
     # Saving
 
     def _tick(self, run: Run) -> None:
         if self.path is not None and time.monotonic() >= self._due:
             best = run.incumbent()
+            self._look_at_the_model()
             self._note(None if best is None else best.x, max(other.lower_bound for other in _lineage(run)))
             self._note_frontier(run)
-            checkpoint.save(self.path, self.state)
+            self._save(self.path)
             self._due = time.monotonic() + _SAVE_SECONDS
 
     def _note(self, x: Floats | None, bound: float) -> None:
         value, old = self.problem.qcqp.objective, self.state.incumbent
-        best = x if x is not None and (old is None or value(x) <= value(old)) else old
-        limit = min((run.host.objective_limit * run.unit for run in list(self._root_work)[:1]), default=-np.inf)
-        self.state = replace(self.state, incumbent=best, bound=max(self.state.bound, min(bound, limit)))
+        if x is not None and (old is None or not self._is_checked or value(x) <= value(old)):
+            self.state, self._is_checked = replace(self.state, incumbent=x), True
+            self._forget_what_is_refuted()
+        if self._is_identified:
+            self.state = replace(self.state, bound=max(self.state.bound, min(bound, self._objective_limit)))
 
     def _note_frontier(self, calling: Run | None) -> None:
-        if (run := self._tree) is not None and run.plan.alone:
+        if (run := self._tree) is not None and run.plan.alone and self._is_identified:
             frontier = run.frontier(run is calling) if self._dealer is None else self._dealer.frontier
-            self.state = replace(self.state, rewritten=_rewritten(run), frontier=frontier)
+            best, limit = self.state.incumbent, self._objective_limit
+            cutoff = limit if best is None or limit < self.problem.qcqp.objective(best) else np.inf
+            self.state = replace(self.state, rewritten=_rewritten(run), frontier=frontier, cutoff=cutoff)
+
+    def _save(self, path: Path) -> None:
+        try:
+            checkpoint.save(path, self.state)
+        except InputError as error:
+            if self._closed or not self._has_warned:
+                warn(f"{error}; the checkpoint is not up to date")
+            self._has_warned = True
 
     def finish(self, outcome: Outcome, at_rest: bool) -> Outcome:
         """Save the last state. Unless the solve is `at_rest`, its tree cannot be read."""
@@ -123,16 +202,20 @@ class Keeper:
         if self.path is None:
             return outcome
         trusted = outcome.status not in (Status.INACCURATE, Status.INFEASIBLE) or outcome.certified
-        self._note(None if outcome.point is None else outcome.point.x, outcome.bound if trusted else -np.inf)
         if at_rest:
+            self._look_at_the_model()
+        self._note(None if outcome.point is None else outcome.point.x, outcome.bound if trusted else -np.inf)
+        if outcome.status == Status.UNBOUNDED:
+            self.state = self.state.only_incumbent()
+        elif at_rest:
             self._note_frontier(None)
-        checkpoint.save(self.path, self.state)
+        self._save(self.path)
         known = min(self.state.bound, np.inf if outcome.point is None else outcome.point.value)
         return replace(outcome, bound=known) if trusted and outcome.bound < known and outcome.gap is None else outcome
 
     def close(self) -> None:
-        if self._team is not None:
-            self._team.close()
+        self._closed = True  # a solve that was left behind must not save once the lock is gone
+        self._stack.close()
 
     # Sharing
 
@@ -148,7 +231,8 @@ class Keeper:
             per_node = (run.work - self._root_work[run]) / max(run.nodes - 2, 1)
             if per_node * run.host.model.getNNodesLeft() < _ALONE_WORK:
                 return
-            self._team, self._offered = self._team or _load_team()(None, self.jobs), run
+            self._team = self._team or self._stack.enter_context(closing(_load_team()(None, self.jobs)))
+            self._offered = run
             self._team.start(job_of(run))
         assert self._team is not None
         if run is self._offered and self._team.is_gone:

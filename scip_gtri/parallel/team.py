@@ -1,29 +1,35 @@
 """The workers of one solve: finding them, checking their version, and noticing when they go."""
 
+import asyncio
 import logging
 import os
 import subprocess
 import sys
 import threading
+import time
 import uuid
-from collections.abc import Callable
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, suppress
+from collections.abc import Awaitable, Callable
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client
 from distributed.client import ClosedClientError
 
 from scip_gtri import __version__
-from scip_gtri.cluster import connect
+from scip_gtri.cluster import ANSWER_SECONDS, client_of, quiet
 from scip_gtri.errors import InputError
 from scip_gtri.parallel import turn
+from scip_gtri.parallel.turn import failure_of
 
 log = logging.getLogger("scip_gtri")
 
-_ANSWER_SECONDS = 10.0
 _ROLL_CALL_SECONDS = 0.6
+_GRACE_SECONDS = 1.0
+"""What a sound cluster needs to greet us or to take leave. It gets this long whatever the time limit."""
+_GLANCE_SECONDS = 0.01
+"""Between two looks at the clock and for a signal."""
 
 
 def _version_there() -> Callable[[], str]:
@@ -44,16 +50,29 @@ def _start_worker(address: str) -> "subprocess.Popen[bytes]":
         command,
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
         start_new_session=True,
         env=os.environ | {"PYTHONPATH": path},
     )
 
 
-class Team:
-    """A thread keeps the roll, so that nothing here makes the solve wait."""
+def _stop_worker(process: "subprocess.Popen[bytes]") -> None:
+    process.kill()
+    process.communicate()
 
-    errors = (OSError, CancelledError, RuntimeError, KilledWorker, ClosedClientError)
-    """What a client raises once a worker or its scheduler is gone."""
+
+def _wait_until(is_over: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (over := is_over()) and time.monotonic() < deadline:
+        time.sleep(_GLANCE_SECONDS)
+    return over
+
+
+class Team:
+    """A thread holds the connection and keeps the roll, so that a frozen cluster holds up only that thread."""
+
+    errors = (OSError, CancelledError, RuntimeError, ClosedClientError)
+    """What `submit` raises once the scheduler is gone."""
 
     def __init__(self, scheduler: str | None, jobs: int) -> None:
         self.scheduler, self.jobs, self.name = scheduler, jobs, f"scip-gtri-{uuid.uuid4().hex}"
@@ -61,76 +80,128 @@ class Team:
         """The workers that have the job and its kernels."""
         self.is_waiting = True
         """Whether some worker is still on its way."""
-        self.is_gone = False
-        self._stack, self._closing = ExitStack(), threading.Event()
+        self._failure: Exception | None = None
         self._client: Client | None = None
+        self._job: turn.Job | None = None
+        self._versions: dict[str, Future[dict[str, str]]] | None = None
+        """Each worker's answer; None until the scheduler has listed them."""
         self._joining: dict[str, Future[None]] = {}
         self._refused: set[str] = set()
         self._local: list[subprocess.Popen[bytes]] = []
-        self._thread: threading.Thread | None = None
-        if scheduler is not None:
-            self._connect_now(scheduler)
+        self._stack, self._closing = ExitStack(), threading.Event()
+        self._stack.enter_context(quiet)
+        self._thread = threading.Thread(target=self._keep_roll, name="scip-gtri roll", daemon=True)
+        self._thread.start()
 
-    def _connect_now(self, scheduler: str) -> None:
-        self._client = self._stack.enter_context(connect(scheduler, 0, as_default=False))
-        versions = set(self._client.run(_version_there(), on_error="ignore").values())
-        if versions and __version__ not in versions:
-            self.close()
+    @property
+    def is_gone(self) -> bool:
+        return self._failure is not None
+
+    def greet(self, seconds: float, stopped: Callable[[], bool]) -> None:
+        """Refuse a cluster that cannot serve. Its scheduler has `seconds` to answer, unless the solve is `stopped`."""
+        seconds = min(max(seconds, _GRACE_SECONDS), ANSWER_SECONDS + _GRACE_SECONDS)
+        _wait_until(lambda: stopped() or self.is_gone or self._versions is not None, seconds)
+        if stopped():
+            return
+        if isinstance(self._failure, InputError):
+            raise self._failure
+        if (asked := self._versions) is None:
+            reason = repr(self._failure) if self.is_gone else f"it has not answered within {seconds:g} s"
+            raise InputError(f"cannot reach the Dask scheduler {self.scheduler}: {reason}")
+
+        def known() -> set[str | None]:
+            return set(map(self._version_of, asked))
+
+        # A worker that is slow to answer may still have our version, so it is no ground for a refusal.
+        _wait_until(lambda: stopped() or __version__ in known() or None not in known(), _GRACE_SECONDS)
+        if (versions := known()) and not versions & {__version__, None}:
             raise InputError(
                 f"the workers have version {min(map(str, versions))} of scip-gtri, and this is {__version__}"
             )
 
     def start(self, job: turn.Job) -> None:
-        self._thread = threading.Thread(target=self._keep_roll, args=(job,), daemon=True)
-        self._thread.start()
+        self._job = job
 
-    def _keep_roll(self, job: turn.Job) -> None:
+    def _keep_roll(self) -> None:
         try:
-            if self._client is None:
-                self._client = self._stack.enter_context(connect(None, 0, as_default=False))
-                self._local = [_start_worker(self._client.scheduler_info()["address"]) for _ in range(self.jobs)]
-            while not self._closing.wait(_ROLL_CALL_SECONDS / 6 if self.is_waiting else _ROLL_CALL_SECONDS):
-                self._call_roll(self._client, job)
+            with client_of(self.scheduler, 0, as_default=False) as client, ExitStack() as workers:
+                self._client = client
+                for _ in range(self.jobs if self.scheduler is None else 0):
+                    self._local.append(_start_worker(client.scheduler.address))
+                    workers.callback(_stop_worker, self._local[-1])
+                try:
+                    self._present(client)
+                    while not self._closing.wait(_ROLL_CALL_SECONDS / 6 if self.is_waiting else _ROLL_CALL_SECONDS):
+                        if self._job is not None:
+                            self._call_roll(client, self._job)
+                except Exception as error:  # the solve hears of it now, since closing the client may take long
+                    self._lose(error)
         except Exception as error:  # whatever it is, the solve must hear of it rather than wait
+            self._lose(error)
+
+    def _lose(self, error: Exception) -> None:
+        if self._job is not None and not (self.is_gone or self._closing.is_set()):
             log.info("The cluster is lost (%s).", type(error).__name__)
-            self.ready, self.is_waiting, self.is_gone = frozenset(), False, True
+        self.ready, self.is_waiting, self._failure = frozenset(), False, self._failure or error
+
+    def _later(self, request: Callable[[], Awaitable[Any]]) -> Future[Any]:
+        """Make a request in Dask's own thread, where its calls return at once."""
+
+        async def answer() -> Any:
+            return await request()
+
+        assert self._client is not None
+        return asyncio.run_coroutine_threadsafe(answer(), self._client.loop.asyncio_loop)
+
+    def _present(self, client: Client) -> set[str]:
+        """The scheduler's workers. New ones are asked for their version, each on its own."""
+        listing = self._later(client.nthreads)
+        _wait_until(lambda: listing.done() or self._closing.is_set(), ANSWER_SECONDS)
+        present, asked = set(listing.result(0)), self._versions or {}
+        ask = partial(client.run, _version_there())
+        self._versions = asked | {
+            worker: self._later(partial(ask, workers=[worker])) for worker in present - set(asked)
+        }
+        return present
+
+    def _version_of(self, worker: str) -> str | None:
+        """None until it has answered."""
+        if self._versions is None or not (answer := self._versions[worker]).done():
+            return None
+        return "unknown" if failure_of(answer) else answer.result().get(worker, "unknown")
 
     def _call_roll(self, client: Client, job: turn.Job) -> None:
-        present = set(client.nthreads(callback_timeout=_ANSWER_SECONDS))
+        present = self._present(client)
         for worker in sorted(present - self._refused - set(self._joining)):
             if self.jobs and len(present & set(self._joining) - self._refused) >= self.jobs:
                 break
-            there = client.run(_version_there(), workers=[worker], on_error="ignore").get(worker)
-            if there == __version__:
+            if (there := self._version_of(worker)) == __version__:
                 self._joining[worker] = self.submit(worker, turn.join, self.name, job)
-            else:
+            elif there is not None:
                 self.refuse(worker, f"it has version {there} of scip-gtri, and this is {__version__}")
-        joined = {
-            worker: future.status for worker, future in self._joining.items() if worker in present - self._refused
-        }
-        for worker in [worker for worker, status in joined.items() if status == "error"]:
-            self.refuse(worker, repr(self._joining[worker].exception()))
-        self.ready = frozenset(worker for worker, status in joined.items() if status == "finished")
-        starting = sum(process.poll() is None for process in self._local) > len(present)
-        self.is_waiting = starting or "pending" in joined.values()
+        joining = {worker: future for worker, future in self._joining.items() if worker in present - self._refused}
+        joined = {worker for worker, future in joining.items() if future.done()}
+        for worker in sorted(joined):
+            if failure := failure_of(joining[worker]):
+                self.refuse(worker, repr(failure))
+        self.ready = frozenset(joined - self._refused)
+        starting = sum(process.poll() is None for process in self._local) > len(present & {*joining, *self._refused})
+        self.is_waiting = starting or len(joined) < len(joining)
 
     def refuse(self, worker: str, reason: str) -> None:
-        log.warning("The worker %s is not used: %s.", worker, reason)
+        log.info("The worker %s is not used: %s.", worker, reason)
         self._refused.add(worker)
         self.ready -= {worker}
 
-    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
+    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """The future is done once the result is here, so that reading it never waits for the worker."""
         assert self._client is not None
         # As one opaque argument: Dask would search lists and tuples for tasks.
         call = partial(function, *arguments)
-        return self._client.submit(call, key=f"scip-gtri-{uuid.uuid4().hex}", workers=[worker])
+        return self._later(self._client.submit(call, key=f"scip-gtri-{uuid.uuid4().hex}", workers=[worker]).result)
 
     def close(self) -> None:
+        """A thread that a frozen scheduler holds is left behind, and ends when Dask gives up."""
         self._closing.set()
-        if self._thread is not None:
-            self._thread.join(2 * _ANSWER_SECONDS)
-        for process in self._local:
-            process.kill()
-            process.communicate()
-        with suppress(*self.errors):
-            self._stack.close()
+        with self._stack:
+            self._thread.join(_GRACE_SECONDS)

@@ -8,6 +8,7 @@ import pickle
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -57,6 +58,11 @@ class Report(NamedTuple):
     point: Floats | None
     """Given if it is better than the turn's incumbent."""
     nodes: int
+
+
+def failure_of(future: Future[Any]) -> BaseException | None:
+    """Of a request to a worker that is done. It is cancelled if the scheduler has gone."""
+    return CancelledError() if future.cancelled() else future.exception()
 
 
 @dataclass

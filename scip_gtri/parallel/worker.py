@@ -4,13 +4,11 @@ Dask's own local workers would import the user's script again, and outlive a sol
 """
 
 import asyncio
-import logging
 import sys
 
-import dask
 from distributed import Worker
 
-from scip_gtri.cluster import LOOPBACK, QUIET
+from scip_gtri.cluster import LOOPBACK, quiet
 from scip_gtri.loading import collect_rarely
 from scip_gtri.parent import exit_with_parent
 
@@ -25,6 +23,5 @@ async def _serve(address: str) -> None:
 if __name__ == "__main__":
     exit_with_parent()
     collect_rarely()
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with dask.config.set(QUIET):
+    with quiet:
         asyncio.run(_serve(sys.argv[1]))
