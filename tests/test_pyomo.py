@@ -9,7 +9,9 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.gdp import Disjunction
+from pyomo.mpec import Complementarity, complements
 
 import scip_gtri.pyomo
 from scip_gtri import InputError
@@ -99,6 +101,44 @@ def test_refusals(model, name, component, message):
     model.add_component(name, component(model))
     with pytest.raises(InputError, match=message):
         solved(model)
+
+
+@pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form", None])
+def test_complementarity_is_refused_in_the_forms_that_look_like_plain_rows(model, transformation):
+    model.either = Complementarity(expr=complements(model.x[0] >= 0, model.x[1] >= 0))
+    advised = pyo.TransformationFactory("mpec.simple_nonlinear").create_using(model)
+    if transformation:
+        pyo.TransformationFactory(transformation).apply_to(model)
+    with pytest.raises(InputError, match=r"'either.*omplementarity"):
+        solved(model)
+    assert solved(advised) == 9.1
+
+
+def test_ampl_refuses_complementarity(model, tmp_path):
+    model.either = Complementarity(expr=complements(model.x[0] >= 0, model.x[1] >= 0))
+    pyo.TransformationFactory("mpec.nl").apply_to(model)
+    model.write(str(tmp_path / "m.nl"))
+    finished = run(tmp_path / "m", "-AMPL")
+    assert finished.returncode == 2 and "complementarity" in finished.stderr and not (tmp_path / "m.sol").exists()
+
+
+def test_a_deactivated_model_is_refused(model):
+    for block in (model, pmo.block()):
+        block.deactivate()
+        with pytest.raises(InputError, match="is deactivated"):
+            solved(block)
+
+
+@pytest.mark.parametrize("kind", [DerivativeVar, Integral])
+def test_calculus_must_be_discretized(model, kind):
+    model.t = ContinuousSet(bounds=(0, 1))
+    model.y = pyo.Var(model.t, bounds=(0, 1))
+    model.z = DerivativeVar(model.y) if kind is DerivativeVar else Integral(model.t, rule=lambda _, t: model.y[t])
+    model.link = pyo.Constraint(expr=model.x[0] <= (model.z[1] if kind is DerivativeVar else model.z))
+    with pytest.raises(InputError, match=f"'z' is a {kind.__name__}"):
+        solved(model)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(model, nfe=1)
+    assert solved(model) == 3.1
 
 
 def test_bad_domains_and_options(model):

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
+from pyomo.dae import DerivativeVar, Integral
 from pyomo.network import Port
 from pyomo.repn import generate_standard_repn
 from pyomo.repn.util import categorize_valid_components
@@ -19,6 +20,8 @@ from scip_gtri.problem.qcqp import ONE
 
 _TAKEN = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Var}
 _INERT = {pyo.Expression, pyo.ExternalFunction, pyo.Param, Port, pyo.RangeSet, pyo.Set, pyo.Suffix}
+_COMPLEMENTARY = ("_complementarity", "_complementarity_type")
+"""After `mpec.nl` and `mpec.standard_form`, only these marks tell such a condition from a plain constraint."""
 
 
 def _active(model: Any, kind: type) -> list[Any]:
@@ -30,15 +33,21 @@ def _check(model: Any) -> None:
         raise InputError(f"expected a Pyomo model, not a {type(model).__name__}")
     if isinstance(model, BlockData) and not model.parent_component().is_constructed():
         raise InputError("the model is abstract; solve the result of create_instance()")
+    if not model.active:
+        raise InputError(f"the model {quoted(str(model.name))} is deactivated; call its activate() first")
     for kind, components in categorize_valid_components(model, valid=_TAKEN | _INERT)[1].items():
         raise InputError(
             f"{quoted(components[0].name)} is a {kind.__name__}, which is not supported; transform the model first"
         )
+    # Pyomo does not count these as components that a solver must know, although they stand for equations.
+    for kind in (DerivativeVar, Integral) if isinstance(model, BlockData) else ():
+        for component in model.component_objects(kind, active=True, descend_into=True):
+            raise InputError(f"{quoted(component.name)} is a {kind.__name__}; discretize the model first")
     for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=True):
         if suffix.local_name in ("dual", "rc") and suffix.import_enabled():
             raise InputError(f"the suffix {suffix.local_name} cannot be filled: a global solve has no dual values")
-        if suffix.local_name == "sosno" and suffix.export_enabled() and len(suffix):
-            raise InputError("the suffix sosno is not supported; use SOSConstraint")
+        if suffix.local_name in ("sosno", "sos") and suffix.export_enabled() and len(suffix):
+            raise InputError(f"the suffix {suffix.local_name} is not supported; use SOSConstraint")
 
 
 class Translation:
@@ -86,6 +95,11 @@ class Translation:
     def _add_constraints(self, constraints: list[Any]) -> None:
         parts = []
         for constraint in constraints:
+            if any(hasattr(constraint, mark) for mark in _COMPLEMENTARY):
+                raise InputError(
+                    f"{quoted(constraint.name)} is one half of a complementarity condition, which is not supported "
+                    "in this form; apply the transformation mpec.simple_nonlinear instead"
+                )
             try:
                 parts.append(constraint.to_bounded_expression(evaluate_bounds=True))
             except (ValueError, TypeError, ArithmeticError) as error:

@@ -19,14 +19,11 @@ import pyscipopt
 
 from scip_gtri.errors import InputError
 from scip_gtri.messages import printable, warn
+from scip_gtri.scip import nl
 from scip_gtri.scip.capture import flush_c_streams
 
 _HELPERS = re.compile(r"nlobjvar|objconstant|objconstvar|indslack_.*")
-_NOISE = re.compile(
-    r"Error <-?\d+> in function call|^original problem has|^\s*\^?\s*$"
-    # Suffixes are hints to a solver, save for these two, with which AMPL states piecewise-linear terms.
-    r"|^Unknown \w+ suffix <(?!sos>|sosref>)"
-)
+_NOISE = re.compile(r"Error <-?\d+> in function call|^original problem has|^\s*\^?\s*$")
 _LOSS = re.compile(r"ignor|unknown|skip", re.IGNORECASE)
 
 # It is about locks that other threads hold; the child takes none of Python's.
@@ -100,7 +97,7 @@ def read_through_scip(model: pyscipopt.Model, content: bytes, extension: str, so
     try:
         with tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, f"model.{extension}")
-            copy.write_bytes(content)
+            copy.write_bytes(nl.prepared(content) if extension == "nl" else content)
             stem, is_nl, _ = source.name.rpartition(".nl")
             for names in ("col", "row") if extension == "nl" and is_nl else ():  # AMPL keeps names in their own files
                 if (beside := source.with_name(f"{stem}.{names}")).is_file():
