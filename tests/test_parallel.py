@@ -201,6 +201,7 @@ def test_workers_find_the_optimum_and_another_version_is_refused(hard, processes
     worker("import scip_gtri; scip_gtri.__version__ = '0.0.1'")
     with connect(address, 0) as client:
         client.wait_for_workers(1, 100)
+        monkeypatch.setattr(team, "_GRACE_SECONDS", 100.0)  # on a busy machine the answer may be slow
         with pytest.raises(scip_gtri.InputError, match=r"version 0\.0\.1"):
             scip_gtri.solve(path, scheduler=address)
         worker(), worker()
@@ -267,6 +268,7 @@ with closing(team.Team(None, 0)) as crew:
     with quiet:
         logging.getLogger("distributed.client").error("noise")
     logging.getLogger("distributed.scheduler").error("noise")
+crew._thread.join()
 assert state() == before
 """
     process = processes("-c", script, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)

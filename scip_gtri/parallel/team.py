@@ -127,7 +127,7 @@ class Team:
             with client_of(self.scheduler, 0, as_default=False) as client, ExitStack() as workers:
                 self._client = client
                 for _ in range(self.jobs if self.scheduler is None else 0):
-                    self._local.append(_start_worker(client.scheduler.address))
+                    self._local.append(_start_worker(client.scheduler_info()["address"]))
                     workers.callback(_stop_worker, self._local[-1])
                 try:
                     self._present(client)
@@ -151,7 +151,8 @@ class Team:
             return await request()
 
         assert self._client is not None
-        return asyncio.run_coroutine_threadsafe(answer(), self._client.loop.asyncio_loop)
+        loop: Any = self._client.loop  # Tornado's, around that of asyncio
+        return asyncio.run_coroutine_threadsafe(answer(), loop.asyncio_loop)
 
     def _present(self, client: Client) -> set[str]:
         """The scheduler's workers. New ones are asked for their version, each on its own."""
