@@ -79,7 +79,7 @@ def test_nothing_reaches_into_another_objects_private_parts():
         and node.attr.startswith("_")
         and not node.attr.endswith("__")
         and node.attr not in ("_replace", "_asdict", "_fields", "_exit")
-        and name != "scip_gtri.jit"  # Numba offers no other way to choose a cache
+        and package(name) != "jit"  # Numba offers no other way to choose a cache
         and ast.unparse(node.value) not in ("self", "cls", "super()")
         and f"self.{node.attr}" not in ast.unparse(tree)  # another object of the same class
     ]

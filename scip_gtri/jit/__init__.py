@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import pickle
 import sys
 import threading
 import time
@@ -14,13 +15,27 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding as llvm
-from numba.core import caching, codegen, compiler, entrypoints, event
-from numba.core.environment import Environment
-from numba.core.runtime import rtsys
+from numba.core import entrypoints, event
 from numba.extending import overload
 
 from scip_gtri.loading import current_loading
+
+# These two only save time, and another version of Numba may lack what they rest on.
+try:
+    from scip_gtri.jit.linking import linking_options
+except (ImportError, AttributeError):
+
+    def linking_options(counts_references: bool) -> dict[str, Any]:
+        return {}
+
+
+try:
+    from scip_gtri.jit.store import attach
+except (ImportError, AttributeError):
+
+    def attach(dispatcher: Any, function: Callable[..., Any]) -> bool:
+        return False
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,80 +60,36 @@ def _fingerprint(module: str) -> int:
     return checksum
 
 
-class _WithoutModule:
-    """Pickles a linked function's environment without its module, whose globals only object mode would use."""
-
-    def __init__(self, environment: Environment) -> None:
-        self.environment = environment
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        rebuild, (_, *rest) = self.environment.__reduce__()
-        return rebuild, ("numba", *rest)
-
-
-class _LeanEntries(caching.CompileResultCacheImpl):
-    def reduce(self, result: Any) -> tuple[Any, ...]:
-        (name, kind, code), description, *parts, linked = super().reduce(result)
-        if kind == "object":
-            # Most of the loading would go to the bitcode. Nothing links to it, but Numba reads its names.
-            names = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
-            code = code[0], names.as_bitcode()
-        if isinstance(linked, tuple) and all(isinstance(entry, Environment) for entry in linked):
-            linked = tuple(map(_WithoutModule, linked))
-        return (name, kind, code), description, *parts, linked
-
-
-class _QuickCache(caching.FunctionCache):
-    """Numba's own first imports all that compiling would need, which takes longer than most solves."""
-
-    _impl_class = _LeanEntries
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # as with another version of Numba
-            return super().load_overload(signature, context)
-
-
-class _ForLinking(codegen.JITCodeLibrary):
-    """Numba would optimise and assemble a function on its own, and again inside each of its callers."""
-
-    _final_module: Any
-
-    def _optimize_final_module(self) -> None:
-        self.whole = self._final_module.clone()
-        for function in self.whole.functions:
-            if not function.is_declaration and function.linkage == llvm.Linkage.external:
-                function.linkage = "linkonce_odr"
-        # Numba goes on to store each function's environment in a variable of the assembled module.
-        names = [variable.name for variable in self.whole.global_variables if variable.linkage == llvm.Linkage.common]
-        self._final_module = llvm.parse_assembly("\n".join(f'@"{name}" = common global i8* null' for name in names))
-
-    def _get_module_for_linking(self) -> Any:
-        return self.whole if hasattr(self, "whole") else super()._get_module_for_linking()
-
-
-class _LinkingCompiler(compiler.Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        if hasattr(codegen.JITCodeLibrary, "_get_module_for_linking"):
-            self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
-
-
 def _link(name: Callable[..., Any], function: Callable[..., Any], counts_references: bool) -> None:
     """Make `function` what compiled code gets when it calls `name`."""
-    options = _OPTIONS | {"pipeline_class": _LinkingCompiler, "_nrt": counts_references}
+    options = _OPTIONS | linking_options(counts_references)
     overload(name, jit_options=options, strict=False)(lambda *arguments: function)
+
+
+def _with_numbas_cache(function: Callable[..., Any], uncached: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        chosen = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable folder
+        return uncached
+
+    def call(*arguments: Any) -> Any:
+        nonlocal chosen
+        try:
+            return chosen(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):  # the cache raises these, before the kernel has run
+            chosen = uncached
+            return chosen(*arguments)
+
+    return call
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` with Numba on first use, and cache it on disk where that is possible."""
-    # Numba's cache misses a change to a callee in another file, so the cache's name covers those too.
+    # The name in the cache changes with the function's source, and with that of its callees in other files.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # no writable cache folder: compile in each process
-        compiled._cache = _QuickCache(function)  # Numba has no public way to choose the cache
+    if not attach(compiled, function):
+        compiled = _with_numbas_cache(function, compiled)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
