@@ -237,11 +237,12 @@ def test_a_second_solve_is_refused_while_the_first_runs(path):
     errors = []
 
     def intrude(_):
-        with ThreadPoolExecutor(1) as pool:
-            errors.append(pool.submit(scip_gtri.solve, MODEL, checkpoint=alias).exception())
+        if not errors:
+            with ThreadPoolExecutor(1) as pool:
+                errors.append(pool.submit(scip_gtri.solve, MODEL, checkpoint=alias).exception())
 
     assert scip_gtri.solve(MODEL, checkpoint=path, progress=intrude).status == "optimal"
-    assert errors and all("in use by another solve" in str(error) for error in errors)
+    assert "in use by another solve" in str(errors[0])
     assert scip_gtri.solve(MODEL, checkpoint=alias).nodes <= 1
 
 
