@@ -10,10 +10,10 @@ from scip_gtri.formats.reader import ForScip, format_named, parse
 from scip_gtri.formats.text import read_bytes, refusing_when_memory_ends, shown_name
 from scip_gtri.messages import quoted, warn
 from scip_gtri.model import Model
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.problem import Problem
 from scip_gtri.scip.building import build
 from scip_gtri.scip.reading import read_through_scip
+from scip_gtri.tolerances import FEASTOL
 
 _SCIP_ZERO = 1e-9
 

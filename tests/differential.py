@@ -46,13 +46,7 @@ class WithCutoff(Solve):
     def __init__(self, source, cutoff, sense, **options):
         settings = options.pop("settings", {}) | {"heuristics/gtri/freq": -1}
         super().__init__(source, settings=settings, **options)
-        self.cutoff = cutoff
-        if self.problem is None:
-            self.session.model.setObjlimit(sense * cutoff)
-
-    def _prepare(self, session, planner, plan, start):
-        super()._prepare(session, planner, plan, start)
-        session.model.setObjlimit(self.cutoff / session.prepared.unit)
+        self.session.model.setObjlimit(cutoff if self.problem else sense * cutoff)
 
 
 def watched(problem, best, **options):

@@ -201,9 +201,10 @@ def penalty(known, random):
 
 
 def binaries_as_rows(known, random):
-    """x^2 = x in place of integrality."""
+    """x^2 = x in place of integrality, but not beside a big-M, which would magnify that row's tolerance."""
     problem = known.problem
-    chosen = np.flatnonzero(_some(random, problem.binary))[:6]
+    heavy = np.isin(range(problem.size), problem.left[np.abs(problem.coef) > 100])
+    chosen = np.flatnonzero(_some(random, problem.binary & ~heavy))[:6]
     for i in chosen.tolist():
         known = known.with_row([(i, i, 1.0), (i, ONE, -1.0)], 0, random.choice([0, INF]))
     return replace(

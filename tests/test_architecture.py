@@ -14,7 +14,7 @@ from scip_gtri.sparse import Entries
 from tests.support import ROOT, close, random_problem, solve_problem
 
 LAYERS = [
-    {"arrays", "errors", "messages", "extras", "loading", "threads", "jit", "simd", "sparse"},
+    {"arrays", "errors", "messages", "extras", "loading", "threads", "jit", "simd", "sparse", "tolerances", "waiting"},
     {"problem"},
     {"cuts", "presolve", "formats"},
     {"relaxation"},

@@ -205,4 +205,4 @@ def test_an_error_in_the_lp_solver_gets_a_second_try(monkeypatch):
     monkeypatch.setattr(Session, "optimize", fail_once)
     model = build(BOX)
     result = solve(model, method="cuts")
-    assert (result.status, result.method, model.getParam("gtri/method")) == ("optimal", "sdp", "cuts")
+    assert (result.status, len(calls), model.getParam("gtri/method")) == ("optimal", 2, "cuts")

@@ -242,7 +242,7 @@ def test_the_checker_shares_only_the_reader(proved):
         node.module for text in sources for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)
     }
     packages = {name.split(".")[1] for name in imported if "gtri" in name}
-    assert packages == {"arrays", "errors", "formats", "messages", "problem", "proof"}
+    assert packages == {"arrays", "errors", "formats", "messages", "problem", "proof", "tolerances"}
     script = "import sys; sys.modules.update(pyscipopt=None, numba=None); from scip_gtri.cli import main; main()"
     finished = subprocess.run(
         [sys.executable, "-c", script, "verify", *proved("cut")[:2]], capture_output=True, text=True

@@ -11,9 +11,9 @@ from scip_gtri.formats.description import OBJECTIVE, Condition, Description
 from scip_gtri.formats.text import LineError
 from scip_gtri.messages import printable, quoted
 from scip_gtri.problem.constraints import Cases, Constraint, Indicator, Polynomial, Semicontinuous
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, ONE, Box, Qcqp, Row, Terms, collect
+from scip_gtri.tolerances import FEASTOL
 
 NEARLY_WHOLE = 1e-9
 """A bound or side this near to a whole value stands for that value, whatever the tolerance of the solve."""

@@ -22,9 +22,9 @@ from scip_gtri.parallel.dealing import Dealer, job_of
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.problem import Problem
 from scip_gtri.result import Status
-from scip_gtri.solving.outcome import Outcome
 from scip_gtri.solving.plan import order_of
 from scip_gtri.solving.run import Run
+from scip_gtri.solving.verdict import Outcome
 
 if TYPE_CHECKING:
     from scip_gtri.parallel.team import Team
@@ -196,11 +196,13 @@ class Keeper:
                 warn(f"{error}; the checkpoint is not up to date")
             self._has_warned = True
 
-    def finish(self, outcome: Outcome, at_rest: bool) -> Outcome:
+    def finish(self, outcome: Outcome, at_rest: bool, refuted: bool = False) -> Outcome:
         """Save the last state. Unless the solve is `at_rest`, its tree cannot be read."""
         self._closed = True
         if self.path is None:
             return outcome
+        if refuted:  # the tree has lost a solution
+            self.state, self._tree = self.state.only_incumbent(), None
         trusted = outcome.status not in (Status.INACCURATE, Status.INFEASIBLE) or outcome.certified
         if at_rest:
             self._look_at_the_model()

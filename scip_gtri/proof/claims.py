@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scip_gtri.formats.assembly import whole_bounds
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.qcqp import INFINITY
 from scip_gtri.proof import fields
 from scip_gtri.proof.checker import Checker
@@ -16,6 +15,7 @@ from scip_gtri.proof.exact import Exact
 from scip_gtri.proof.fields import FlawError, Step, require
 from scip_gtri.proof.forms import step_of
 from scip_gtri.proof.model import Model, Value
+from scip_gtri.tolerances import FEASTOL
 
 _SLACK = Fraction(2, 10**9)
 """By this share, or absolutely below 1, the claimed bound may lie above the proved one."""

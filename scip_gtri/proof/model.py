@@ -13,10 +13,10 @@ from scip_gtri.errors import InputError
 from scip_gtri.formats.assembly import NEARLY_WHOLE, whole_bounds
 from scip_gtri.formats.description import OBJECTIVE, Doubts
 from scip_gtri.formats.unrounded import Unrounded, check_length, exact
-from scip_gtri.problem.feasibility import FEASTOL
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, Box, Qcqp
 from scip_gtri.proof.exact import Exact
+from scip_gtri.tolerances import FEASTOL
 
 Value = Fraction | float
 """A float only for an infinite value."""

@@ -23,8 +23,8 @@ from scip_gtri.relaxation.record import Record
 from scip_gtri.relaxation.sdp import Multipliers, Sdp
 from scip_gtri.relaxation.strengthening import products_among
 from scip_gtri.result import Status
-from scip_gtri.solving.outcome import Outcome
 from scip_gtri.solving.plan import Plan, Planner
+from scip_gtri.solving.verdict import Outcome
 
 
 def _sparse(values: Floats, places: Ints | None = None) -> dict[str, list[Any]]:

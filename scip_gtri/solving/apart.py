@@ -23,11 +23,11 @@ from scip_gtri.solving.run import Hooks, Run
 from scip_gtri.solving.session import Session, planner_for
 from scip_gtri.solving.setups import absolute_gap
 from scip_gtri.solving.subject import Subject
+from scip_gtri.solving.verdict import ENDED
 
 NewSession = Callable[[], Session]
 """Gives an empty, quiet model with our plugins installed."""
 
-_ENDED = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED, Status.INACCURATE)
 _UNLIMITED = {
     **{f"limits/{name}": -1 for name in ("nodes", "totalnodes", "stallnodes", "solutions", "bestsol", "restarts")},
     **dict.fromkeys(("limits/primal", "limits/dual"), 1e99),
@@ -88,7 +88,7 @@ class _Part:
                 self.upper - self.lower <= 1.01 * max(allowed, self.run.parameters("limits/absgap") * self.run.unit)
                 or not allowed
             )
-        return self.status in _ENDED
+        return self.status in ENDED
 
 
 class Apart:
@@ -196,7 +196,7 @@ class Apart:
         """The best point, in the owner's original variables."""
         x = np.zeros(self.chain.problem.size)
         for part in self.parts:
-            if part.status is None or (best := part.run.incumbent(thorough=part.status in _ENDED)) is None:
+            if part.status is None or (best := part.run.incumbent(thorough=part.status in ENDED)) is None:
                 return None
             x[part.variables] = best.x
         return self.chain.restore(x)

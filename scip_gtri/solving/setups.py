@@ -48,6 +48,7 @@ _UNSAFE = {
     # If its subproblem cannot improve the incumbent by this much, it forbids all of that subproblem.
     "heuristics/clique/minimprove": 0.0,
 }
+_LIMITS = "limits/time", "limits/nodes", "limits/totalnodes"
 _ORBITAL_REDUCTION = 2
 _SAFE_SHARE = 0.9
 """Of a gap, for SCIP to stop at. The rest is for what checking a solution and paying for a bound take away."""
@@ -81,7 +82,7 @@ def restrain(parameters: Parameters, all_quadratic: bool, may_resume: bool) -> N
 
 def set_up(parameters: Parameters, plan: Plan, unit: float) -> None:
     """The user's objective is `unit` times this model's."""
-    parameters.give_back("misc/usesymmetry", *_UNSAFE)
+    parameters.give_back("misc/usesymmetry", *_UNSAFE, *_LIMITS)
     changes = (_WAITING if plan.apart else _BY_METHOD[plan.method]) | {"nlpi/ipopt/optfile": _IPOPT_OPTIONS}
     if plan.alone or plan.apart:
         changes |= _WITHOUT_LP | {"limits/absgap": absolute_gap(plan) / unit}

@@ -10,6 +10,8 @@ from scip_gtri.result import Status, relative_gap
 from scip_gtri.tolerances import ABSOLUTE_GAP
 
 _WITHOUT_AN_OPTIMUM = (Status.INFEASIBLE, Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED)
+ENDED = (Status.OPTIMAL, Status.INACCURATE, *_WITHOUT_AN_OPTIMUM)
+"""The statuses of a search that no limit has stopped."""
 
 
 class Point(NamedTuple):
@@ -71,3 +73,15 @@ def judged(outcome: Outcome, limits: GapLimits) -> Outcome:
     gap, status = limits.closed_gap(outcome.value, bound), outcome.status
     status = Status.OPTIMAL if gap is not None else Status.INACCURATE if status == Status.OPTIMAL else status
     return replace(outcome, status=status, bound=bound, root_bound=min(outcome.root_bound, bound), gap=gap)
+
+
+def merged(first: Outcome, second: Outcome, limits: GapLimits) -> Outcome:
+    """What a search and its repetition have shown together. A bound that a solution belies does not count."""
+    second = replace(second, nodes=first.nodes + second.nodes)
+    if second.status == Status.UNBOUNDED or (second.point is None and first.point is None):
+        return second
+    best = first if first.value < second.value else second
+    valid = [one for one in (second, first) if one.bound <= best.value + limits.allowed(best.value)]
+    highest = max(valid, key=lambda one: one.bound, default=replace(second, bound=-np.inf))
+    status = Status.INACCURATE if second.status in ENDED else second.status
+    return judged(replace(highest, status=status, point=best.point, nodes=second.nodes), limits)
