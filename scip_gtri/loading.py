@@ -1,26 +1,36 @@
 """Code is loaded late, in functions named `_load_...`, and never on a solve's clock."""
 
 import gc
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
 
 Loading = Callable[[], AbstractContextManager[None]]
 """Gives the context in which to load code."""
 
-current_loading: ContextVar[Loading] = ContextVar("current_loading", default=nullcontext)
+
+class _Current(threading.local):
+    """Not a `ContextVar`: collecting a model runs our callbacks, and CPython crashes if one is set inside a `set`."""
+
+    loading: Loading = nullcontext
+
+    def get(self) -> Loading:
+        return self.loading
+
+
+current_loading = _Current()
 """That of the solve whose callback is running; kernels load themselves in it, on first use."""
 
 
 @contextmanager
 def loading_in(loading: Loading) -> Iterator[None]:
     """Make it the current one."""
-    outer = current_loading.set(loading)
+    outer, current_loading.loading = current_loading.loading, loading
     try:
         yield
     finally:
-        current_loading.reset(outer)
+        current_loading.loading = outer
 
 
 def collect_rarely() -> None:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pyscipopt
 from pyscipopt import SCIP_RESULT
 
-from scip_gtri.loading import current_loading
+from scip_gtri.loading import loading_in
 from scip_gtri.result import Statistics
 from scip_gtri.scip.parameters import checked
 from scip_gtri.solving.session import Session
@@ -60,16 +60,15 @@ def guarded(fallback: int = SCIP_RESULT.DIDNOTRUN) -> Callable[[Callable[..., Re
         @functools.wraps(callback)
         def run(plugin: Plugin, *arguments: Any) -> Result:
             session, began = plugin.session, time.perf_counter()
-            outer = current_loading.set(session.loading)
             try:
                 if not (session.error and session.raises_errors):
-                    return callback(plugin, *arguments) or {"result": fallback}
+                    with loading_in(session.loading):
+                        return callback(plugin, *arguments) or {"result": fallback}
             except BaseException as error:
                 session.error = error
                 if not session.raises_errors:
                     raise  # PySCIPOpt prints the traceback, and `optimize` fails
             finally:
-                current_loading.reset(outer)
                 plugin.statistics.time += time.perf_counter() - began
             session.scip.interrupt()
             return {"result": fallback}

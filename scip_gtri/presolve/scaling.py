@@ -62,10 +62,17 @@ def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
     return np.where(np.isfinite(known) & (known > 0), known, otherwise)
 
 
+def _typical(problem: Qcqp, units: Floats) -> Floats:
+    """As `_ranges`, but a far bound says nothing: there it is the unit, unless the range keeps further from zero."""
+    box = problem.box
+    least = np.maximum(units, np.abs(box.clip(np.zeros(problem.size))))
+    return np.where(box.upper - box.lower >= FAR, least, _ranges(problem, units))
+
+
 def _looks_ordinary(problem: Qcqp) -> bool:
     """A quick test, which most models pass. Without a near bound, a variable is judged by its coefficients."""
     loose = problem.box.upper - problem.box.lower >= FAR
-    ranges, unbounded = np.where(loose, 1.0, _ranges(problem, np.ones(problem.size))), np.append(loose, False)
+    ranges, unbounded = _typical(problem, np.ones(problem.size)), np.append(loose, False)
     sizes = np.abs(problem.coef[unbounded[problem.left] | unbounded[problem.right]])
     sides = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))[problem.functions_with(loose)]
     sizes = np.append(sizes, sides[np.isfinite(sides) & (sides > 0)])
@@ -116,9 +123,8 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
     units = balanced_units(shifted)
-    plain = np.where(box.free & (width >= FAR), units, _ranges(problem, units))
     mends = units.max() > 4 and _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
-    if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, plain)):
+    if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
         return None
     factors = _divisors(shifted, units, context.max_unit)
     unit = np.append(units, 1.0)

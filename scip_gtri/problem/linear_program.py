@@ -1,7 +1,8 @@
 """The one way to HiGHS, which solves the LPs that we need outside SCIP."""
 
-from collections.abc import Callable
-from functools import cache, partial
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,16 +34,32 @@ def _load_linprog() -> Any:
     return linprog
 
 
-def minimise(cost: Floats, matrix: Sparse, sides: Floats, box: Box, stopped: Callable[[], bool]) -> LpSolution | None:
-    """Minimise `cost @ x` over the box and `matrix @ x <= sides`. None unless HiGHS ends with an optimum."""
+def minimise_each(
+    costs: Iterable[Floats], matrix: Sparse, sides: Floats, box: Box, stopped: Callable[[], bool]
+) -> list[LpSolution | None] | None:
+    """Minimise each `cost @ x` over the box and `matrix @ x <= sides`. An LP has a solution only if it is optimal.
+
+    None if it is stopped first. All go to one thread, since HiGHS starts a pool of its own in each that calls it.
+    """
+    if not (np.isfinite(matrix.data).all() and np.isfinite(sides).all()):
+        return None
+    linprog, left_behind = _load_linprog(), threading.Event()
     options = {
         "presolve": False,  # it can loop forever on an unbounded LP
         "maxiter": 1000 + _ITERATIONS_PER_LINE * sum(matrix.shape),
         "time_limit": _MAX_SECONDS,
     }
-    if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all() and np.isfinite(sides).all()):
-        return None
-    call = partial(_load_linprog(), cost, matrix, sides, bounds=np.column_stack(box), options=options)
-    if (result := unless_stopped(call, stopped)) is None or result.status != 0:
-        return None
-    return LpSolution(result.x, result.fun, np.minimum(result.ineqlin.marginals, 0.0))
+
+    def solve(cost: Floats) -> LpSolution | None:
+        result = linprog(cost, matrix, sides, bounds=np.column_stack(box), options=options)
+        return LpSolution(result.x, result.fun, np.minimum(result.ineqlin.marginals, 0)) if result.success else None
+
+    try:
+        return unless_stopped(lambda: [solve(cost) for cost in costs if not left_behind.is_set()], stopped)
+    finally:
+        left_behind.set()
+
+
+def minimise(cost: Floats, matrix: Sparse, sides: Floats, box: Box, stopped: Callable[[], bool]) -> LpSolution | None:
+    solutions = minimise_each([cost], matrix, sides, box, stopped)
+    return solutions[0] if solutions else None

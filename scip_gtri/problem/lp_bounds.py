@@ -1,12 +1,13 @@
 """Bounds that only the linear rows together imply, found by LP."""
 
 from collections.abc import Callable
+from itertools import starmap
 
 import numpy as np
 
-from scip_gtri.arrays import Mask
+from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.intervals import far_ends
-from scip_gtri.problem.linear_program import minimise
+from scip_gtri.problem.linear_program import minimise_each
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.sparse import csr_array, vstack
 from scip_gtri.tolerances import LP_PADDING, PADDING
@@ -25,17 +26,17 @@ def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bo
         return box
     matrix = vstack([every[above], -every[below]])
     sides = np.concatenate([(problem.rhs + problem.tolerance)[above], (problem.tolerance - problem.lhs)[below]])
-    ends, proofs = np.array(box), []
-    for end, variable in np.argwhere(far_ends(box) & wanted):
-        if stopped():
-            return box
-        sign = 1.0 if end == 0 else -1.0
-        cost = sign * (np.arange(problem.size) == variable)
-        if (solution := minimise(cost, matrix, sides, box, stopped)) is not None:
-            padded = solution.value - LP_PADDING * (1 + abs(solution.value))
-            if padded > sign * ends[end, variable]:
-                ends[end, variable] = sign * padded
-                proofs.append((cost, solution.multipliers, padded))
+    ends, proofs, open_ends = np.array(box), [], np.argwhere(far_ends(box) & wanted).tolist()
+
+    def cost_of(end: int, variable: int) -> Floats:
+        return (1.0 - 2 * end) * (np.arange(problem.size) == variable)
+
+    solutions = minimise_each(starmap(cost_of, open_ends), matrix, sides, box, stopped)
+    for (end, variable), solution in zip(open_ends, solutions or (), strict=False):
+        padded = -np.inf if solution is None else solution.value - LP_PADDING * (1 + abs(solution.value))
+        if solution is not None and padded > (1 - 2 * end) * ends[end, variable]:
+            ends[end, variable] = (1 - 2 * end) * padded
+            proofs.append((cost_of(end, variable), solution.multipliers, padded))
     for cost, weights, padded in proofs:
         reduced, parts = cost - matrix.T @ weights, np.abs(cost) - abs(matrix).T @ weights
         # On a variable that is still unbounded, what cancels but for rounding counts as zero.
