@@ -181,8 +181,13 @@ class Searches:
     def _second_opinion(self, outcome: Outcome, planner: Planner, plan: Plan) -> Outcome:
         """On SCIP's "infeasible", which stands unless another plan soon finds a point."""
         with self._between_searches():
-            if self.stopped() or (other := planner.second_opinion(plan)) is None:
+            if self.stopped():
                 return outcome
+            if (other := planner.second_opinion(plan)) is None:
+                # SCIP has also said this of models whose objective falls forever.
+                basic = planner.basic.problem
+                may_fall = (basic.in_objective & ~basic.box.finite).any() and self._objective_limit == np.inf
+                return replace(outcome, status=Status.INFEASIBLE_OR_UNBOUNDED, bound=-np.inf) if may_fall else outcome
             self._prepare_again(planner, other, outcome)
         assert self.current.prepared is not None
         self.current.prepared.pause_at = _SECOND_OPINION

@@ -11,12 +11,21 @@ from scip_gtri.arrays import EPSILON
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.tolerances import FEASTOL
 
 _BIG = 64.0
 """A coefficient is lowered if it is this many times what is needed."""
 
 
-def tighten(problem: Qcqp, context: Context) -> Step | None:
+def has_huge_m(problem: Qcqp) -> bool:
+    """Whether an integer that SCIP takes for whole can still move a row by all that another of its variables can."""
+    smallest = np.full(problem.function_count, np.inf)
+    np.minimum.at(smallest, problem.owner, np.abs(problem.coef))
+    on_integer = problem.integer[problem.left] & (problem.right == ONE) & (problem.owner > 0)
+    return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
+
+
+def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | None:
     owner, count = problem.owner, problem.function_count
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
     switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
@@ -50,4 +59,9 @@ def tighten(problem: Qcqp, context: Context) -> Step | None:
         rhs=np.where(rows & (sign > 0), side, problem.rhs),
         tolerance=problem.tolerance + np.diff(problem.start) * EPSILON * (size + moved),
     )
-    return Step(lowered, "big-M coefficients are lowered")
+    # SCIP lowers a big-M itself, but from this size on it has lost optima before it does.
+    return Step(lowered, "big-M coefficients are lowered", moves=for_scip and has_huge_m(problem))
+
+
+def tighten_for_scip(problem: Qcqp, context: Context) -> Step | None:
+    return tighten(problem, context, for_scip=True)

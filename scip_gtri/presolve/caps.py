@@ -82,7 +82,8 @@ def _capped(problem: Qcqp, wanted: Mask) -> Step | None:
     lower = np.where(wanted & np.isinf(box.lower) & np.isfinite(low), np.minimum(low, upper), box.lower)
     if (far := wanted & box.finite).any():
         high = box.clip(high)
-        lower, upper = np.where(far, tightened(box, Box(np.minimum(box.clip(low), high), high)), (lower, upper))
+        proposed = Box(*np.where(far, (np.minimum(box.clip(low), high), high), box))
+        lower, upper = np.where(far, tightened(box, proposed), (lower, upper))
     capped = Gate(problem.integer, may_drop_optima=True).narrow(box, Box(lower, upper), CAPPING)
     if capped is None or np.array_equal(capped, box):
         return None

@@ -39,7 +39,7 @@ BASIC: tuple[Reformulation, ...] = (bounds.derive, bounds.tighten_far, caps.cap,
 """What any relaxation of ours needs, once the objective's helper is folded."""
 FOR_LP: tuple[Reformulation, ...] = (
     bounds.tighten_far,
-    big_m.tighten,
+    big_m.tighten_for_scip,
     caps.cap_factors,
     widening.rounded_data,
     scaling.scale,

@@ -1,6 +1,6 @@
 """Replacing variables by the expressions that define them. The reformulations decide which.
 
-It pays for rounding over the whole box, and is not done where far bounds would make that price matter.
+It pays for rounding over the whole box, and is not done where far bounds or a big-M would make that price matter.
 """
 
 from dataclasses import replace
@@ -15,6 +15,8 @@ from scip_gtri.tolerances import CANCELLATION, NEGLIGIBLE
 
 _ORDINARY_RANGE = 1e3
 """Rounding over a range this wide is what any model costs."""
+_MAX_GROWTH = 1e3
+"""By this factor the rounding may exceed that of the terms which are replaced."""
 
 _Parts = tuple[Ints, Ints, Ints, Floats]
 
@@ -92,6 +94,7 @@ def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Ma
     nearest = np.abs(box.clip(np.zeros(problem.size)))
     widest = np.where(box.finite, box.extent, nearest + 1)
     extent, ordinary = completed(widest), completed(np.minimum(widest, nearest + _ORDINARY_RANGE))
+    before = np.minimum(ordinary, np.append(np.where(box.finite, box.extent, np.inf), 1.0))
     reach[definitions.defined] = slack
     passed = np.bincount(owner, size * (reach[i] * ordinary[j] + reach[j] * ordinary[i]), len(dropped))
     passed[0] = 0.0
@@ -99,7 +102,7 @@ def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Ma
     exact = few_digits & (magnitudes(completed(np.ones(problem.size))) < 2**22)
     share = np.where(exact, 0.0, 2 * CANCELLATION + len(definitions.defined) * EPSILON)
     rounding = share * magnitudes(extent)
-    if (rounding > np.maximum(NEGLIGIBLE, 10 * share * magnitudes(ordinary))).any():
+    if (rounding > np.maximum(NEGLIGIBLE, _MAX_GROWTH * share * magnitudes(before))).any():
         return None
     expanded = replace(expanded, tolerance=problem.tolerance + passed + rounding)
     return eliminating(expanded.select(~dropped), is_defined[:-1], note, definitions.complete)

@@ -20,6 +20,8 @@ from scip_gtri.sparse import csr_array, vstack
 from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL
 
 _MAX_DENOMINATOR = 10_000
+_MAX_ORDER = 200
+"""For an eigenvector."""
 
 
 class Ray(NamedTuple):
@@ -113,6 +115,22 @@ def _run_off(problem: Qcqp, x: Floats) -> Iterator[Floats]:
     yield from _in_whole_ratios(far)
 
 
+def _most_concave(problem: Qcqp) -> Iterator[Floats]:
+    """The direction in which the objective bends down most, as far as the bounds allow it."""
+    (left, right, coef), loose = problem.terms(0), np.append(~problem.box.finite, False)
+    both = loose[left] & loose[right]
+    variables, place = np.unique([left[both], right[both]], return_inverse=True)
+    if 0 < len(variables) <= _MAX_ORDER:
+        form = np.zeros((len(variables),) * 2)
+        form[tuple(place.reshape(2, -1))] = coef[both]
+        direction = np.bincount(variables, np.linalg.eigh(form + form.T)[1][:, 0], problem.size)
+        yield from (_ways(problem).clip(sign * direction) for sign in (1, -1))
+
+
+def _ways(problem: Qcqp) -> Box:
+    return Box(-1.0 * np.isinf(problem.box.lower), 1.0 * np.isinf(problem.box.upper))
+
+
 def _flat(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Floats]:
     """By LP, a falling direction along which no function is curved. In a convex problem every ray is such."""
     loose, size = np.append(~problem.box.finite, False), problem.size
@@ -128,11 +146,21 @@ def _flat(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Flo
     if largest[0] == 0:
         return
     matrix = csr_array(matrix / np.where(largest > 0, largest, 1.0)[:, None])
-    ways = Box(-1.0 * np.isinf(problem.box.lower), 1.0 * np.isinf(problem.box.upper))
-    found = minimise(matrix[[0]].toarray().ravel(), matrix, np.zeros(matrix.shape[0]), ways, stopped)
+    found = minimise(matrix[[0]].toarray().ravel(), matrix, np.zeros(matrix.shape[0]), _ways(problem), stopped)
     if found is not None and found.value < 0:
         yield np.where(np.abs(found.x) > PADDING, found.x, 0.0)
         yield from _in_whole_ratios(found.x)
+
+
+def _by_lp(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Floats]:
+    """A row whose squares all bend away from its side may be left to them."""
+    yield from _flat(problem, x, stopped)
+    loose, count = np.append(~problem.box.finite, False), problem.function_count
+    both = loose[problem.left] & loose[problem.right]
+    side = np.where(problem.coef > 0, problem.rhs[problem.owner], problem.lhs[problem.owner])
+    helps = both & (problem.left == problem.right) & np.isinf(side) & (problem.owner > 0)
+    if helps.any():
+        yield from _flat(problem.select(np.bincount(problem.owner[helps], minlength=count) == 0), x, stopped)
 
 
 def improving_rays(
@@ -143,12 +171,17 @@ def improving_rays(
     Given `stopped`, an LP looks for directions too.
     """
     x = np.nan_to_num(x, posinf=0.0, neginf=0.0)
-    guesses = [*_run_off(problem, x), *(() if hint is None else _run_off(problem, hint))]
-    starts = [x, *(np.where(problem.box.finite, end, x) for end in problem.box), np.zeros(len(x))]
+    guesses = [*_run_off(problem, x), *_most_concave(problem), *(() if hint is None else _run_off(problem, hint))]
+    starts = [
+        x,
+        np.where(problem.in_rows, x, 0.0),
+        *(np.where(problem.box.finite, end, x) for end in problem.box),
+        np.zeros(len(x)),
+    ]
     for start in {(point := snapped(problem, start)).tobytes(): point for start in starts}.values():
         if is_feasible(problem, start):
             near = _surroundings(problem, start)
             yield from (Ray(start, way) for way in _along_an_axis(problem, near))
             yield from (Ray(start, way) for way in guesses if _is_ray(problem, near, way))
             if stopped is not None:
-                yield from (Ray(start, way) for way in _flat(problem, start, stopped) if _is_ray(problem, near, way))
+                yield from (Ray(start, way) for way in _by_lp(problem, start, stopped) if _is_ray(problem, near, way))

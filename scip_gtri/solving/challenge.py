@@ -17,8 +17,9 @@ from scip_gtri.heuristics.axes import best_move
 from scip_gtri.loading import Stopwatch, loading_in
 from scip_gtri.problem.feasibility import resolution
 from scip_gtri.solving.run import Run
-from scip_gtri.solving.verdict import Point
+from scip_gtri.solving.verdict import GapLimits, Point
 from scip_gtri.threads import single_threaded
+from scip_gtri.tolerances import DEFAULT_GAP
 
 if TYPE_CHECKING:
     from scip_gtri.heuristics.search import LocalSearch
@@ -88,11 +89,13 @@ def refutation(run: Run, incumbent: Point | None, bound: float, seconds: float) 
     subject, challenge = run.subject, _Challenge(run, seconds)
     if subject.is_open or subject.is_empty:
         return None
-    limit = bound - run.limits.allowed(bound) if bound < np.inf else bound
+    limit = bound - GapLimits(DEFAULT_GAP).allowed(bound) if bound < np.inf else bound
     with loading_in(challenge.clock.paused), np.errstate(all="ignore"), single_threaded():
         for x in challenge.points(None if incumbent is None else incumbent.x, limit):
             if (value := subject.value(x)) < limit:
-                leeway = resolution(challenge.problem, subject.folded.forward(x)) * subject.needs_tolerance(x)
+                # The bound is promised to a point that needs the rows' tolerance only up to the gap.
+                leeway = run.limits.allowed(value) + resolution(challenge.problem, subject.folded.forward(x))
+                leeway *= subject.needs_tolerance(x)
                 if value + leeway < limit and run.admits(x):
                     return Point(x, value)
     return None

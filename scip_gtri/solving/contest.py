@@ -196,7 +196,7 @@ class Contest:
             run.end(Status.INACCURATE if status in (None, Status.OPTIMAL) or belied else status)
 
     def _check_size(self, value: float) -> None:
-        if abs(value / self.run.unit) >= self.run.host.scip.infinity:
+        if abs(value / self.run.unit) >= self.run.host.scip.infinity and not self.run.subject.may_be_unbounded:
             raise InputError(
                 f"the objective reaches {abs(value):.3g}, which SCIP takes for infinite, so the model cannot hold "
                 "its solution; scale the objective down, or solve the model from a file"

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from scip_gtri.arrays import Floats
+from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.result import Progress, Status
 from scip_gtri.solving.run import Run
 from scip_gtri.solving.verdict import Point
@@ -11,11 +13,17 @@ _INTERVAL = 0.02
 _FIRST_RAY_CHECK = 100
 
 
+def _has_loose_products(problem: Qcqp) -> bool:
+    return bool((problem.quadratic & ~problem.box.finite).any())
+
+
 class Monitor:
     def __init__(self, run: Run) -> None:
         self.run, self.model = run, run.host.model
-        problem = run.subject.folded.problem
-        self.seeks_rays = run.subject.may_be_unbounded and bool((problem.quadratic & ~problem.box.finite).any())
+        self.seeks_rays = run.subject.may_be_unbounded and _has_loose_products(run.subject.folded.problem)
+        problem = run.problem
+        self._by_lp = bool((problem.quadratic & problem.in_objective & ~problem.box.finite).any())
+        """Whether SCIP cannot bound the objective itself, so that an LP is worth its time even at first."""
         self._best: Point | None = None
         self._reported, self._ray_check_at, self._solutions, self._constraints = -_INTERVAL, _FIRST_RAY_CHECK, 0, -1
 
@@ -38,9 +46,16 @@ class Monitor:
         self._solutions += improved
         due = self._solutions.bit_count() == 1 if improved else run.nodes >= self._ray_check_at
         self._ray_check_at *= 4 if due and not improved else 1
-        due = due and self.seeks_rays and self.model.getNSols() and run.ending is None
-        by_lp = run.host.scip.stopped if due and not improved and run.lower_bound == -np.inf else None
-        if due and run.subject.is_unbounded_from(run.original_point(self.model.getBestSol()), stopped=by_lp):
+        if not (due and self.seeks_rays) or run.ending is not None:
+            return
+        wanted = self._solutions == 1 and self._by_lp if improved else run.lower_bound == -np.inf
+        if self.model.getNSols():
+            start: Floats | None = run.original_point(self.model.getBestSol())
+        else:
+            start = run.subject.checked(np.zeros(run.subject.qcqp.size), repair=True)
+        if start is not None and run.subject.is_unbounded_from(
+            start, stopped=run.host.scip.stopped if wanted else None
+        ):
             run.say("The model is unbounded along a ray, so the solve is stopped.")
             run.end(Status.UNBOUNDED)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from scip_gtri.loading import Loading
+from scip_gtri.presolve.big_m import has_huge_m
 from scip_gtri.presolve.chain import BASIC, FOR_LP, FOR_SDP, Chain
 from scip_gtri.presolve.helpers import fold
 from scip_gtri.presolve.scaling import is_treacherous, scale
@@ -33,6 +34,8 @@ _MAX_CLARABEL_ORDER = 80
 """Its linear system has a dense block of order n^2 / 2."""
 _PATIENCE_WITH_LP, _PATIENCE_WITH_SDP = 3.5e5, 2e6
 _ROOT_ITERATIONS = 600
+_QUICK_ORDER = 60
+"""Up to here, the SDP goes first on a model whose numbers SCIP's presolve and propagation are known to get wrong."""
 _LOW_RANK_ORDER = 300
 SLOW_ORDER = 400
 """Above it, a root of the SDP takes many seconds. No reformulation leads there, and an LP goes first if it can."""
@@ -146,6 +149,11 @@ class Planner:
     def only_scaled(self) -> Chain:
         return Chain(self.subject.qcqp).then([scale, fold, faint_terms], self.context)
 
+    @property
+    def _strains_scip(self) -> bool:
+        """Whether it has a big-M beyond SCIP's tolerance, or units that must be changed for it."""
+        return has_huge_m(self.subject.qcqp) or scale(self.subject.folded.problem, self.context) is not None
+
     def obstacle(self, problem: Qcqp) -> str:
         """Why the SDP cannot bound this problem at all, or nothing."""
         if self.subject.is_empty:
@@ -214,6 +222,9 @@ class Planner:
         if hindrance := self.obstacle(problem):
             return self.with_lp(hindrance)
         searched, order = self._for_sdp.searched, order_of(problem)
+        if order <= _QUICK_ORDER and _degree(searched) < 1 and not self._need_for_lp(problem) and self._strains_scip:
+            reason = "the model's numbers differ too much in size for SCIP's tolerances"
+            return Plan("sdp", reason, self._for_sdp, alone=True, patience=_PATIENCE_WITH_LP)
         if not (problem.integer & problem.box.free).any() and is_convex(searched):
             return self.with_lp("the objective and all quadratic rows are convex")
         shape = f"{len(searched.products)} products among {order_of(searched)} variables"

@@ -18,6 +18,7 @@ import pyscipopt
 from scip_gtri.arrays import Floats
 from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.problem.repair import repaired
 from scip_gtri.problem.structure import objective_step
 from scip_gtri.problem.watch import Watch
 from scip_gtri.relaxation.record import Record
@@ -361,6 +362,10 @@ class Run:
                 found.append(Point(point, subject.value(point)))
             elif model.checkSol(solution, printreason=False, original=True):
                 found.append(Point(x, self.host.value(solution)))
+            elif rank < _REPAIRED_SOLUTIONS and not subject.is_open:
+                # Another constraint may hold a helper away from its row, so it is moved like any variable.
+                point = repaired(subject.qcqp, x, thorough and rank == 0)
+                found += [Point(point, subject.value(point))] if point is not None and self._passes_scip(point) else []
         return min(found, key=lambda point: point.value, default=None)
 
     def _passes_scip(self, x: Floats) -> bool:
