@@ -75,6 +75,14 @@ def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
     return replace(problem, tolerance=tolerance, box=box)
 
 
+def with_scips_tolerances(problem: Qcqp, feastol: float) -> Qcqp:
+    """For bounding a box that SCIP has narrowed: it may have fixed variables wherever its own tolerance allows."""
+    side = np.nan_to_num(np.minimum(np.abs(problem.lhs), np.abs(problem.rhs)), posinf=0.0)
+    scips = 2 * feastol * np.maximum(side * problem.is_linear, 1.0)
+    scips[0] = 0.0
+    return replace(problem, tolerance=np.maximum(problem.tolerance, scips))
+
+
 def snapped(problem: Qcqp, x: Floats) -> Floats:
     """The point inside the box, with whole values for the integers."""
     return problem.box.clip(np.where(problem.integer, np.round(x), x))

@@ -25,6 +25,7 @@ class Monitor:
         self._by_lp = bool((problem.quadratic & problem.in_objective & ~problem.box.finite).any())
         """Whether SCIP cannot bound the objective itself, so that an LP is worth its time even at first."""
         self._best: Point | None = None
+        self._bound = -np.inf
         self._reported, self._ray_check_at, self._solutions, self._constraints = -_INTERVAL, _FIRST_RAY_CHECK, 0, -1
 
     def report(self, improved: bool) -> None:
@@ -35,8 +36,9 @@ class Monitor:
         self._best = run.incumbent() if improved or self._best is None else self._best
         best = np.inf if self._best is None else self._best.value
         if run.host.is_solving:
-            if not (run.host.scip.stopped() and not improved):  # a node that a limit cuts short is missing meanwhile
-                run.hooks.progress(Progress.of(now, run.nodes, self.model.getNNodesLeft(), run.lower_bound, best))
+            # While SCIP puts back a node that a limit has cut short, its bound leaves that node out.
+            self._bound = self._bound if run.host.scip.stopped() else run.lower_bound
+            run.hooks.progress(Progress.of(now, run.nodes, self.model.getNNodesLeft(), self._bound, best))
         elif run.is_large and run.parent is None:  # its first bound may be long in coming
             run.hooks.progress(Progress.of(now, 0, 0, -np.inf, best))
 

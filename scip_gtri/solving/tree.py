@@ -10,7 +10,7 @@ from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT
 
 from scip_gtri.arrays import Floats
 from scip_gtri.errors import BackendError
-from scip_gtri.problem.feasibility import is_feasible, resolution, snapped
+from scip_gtri.problem.feasibility import is_feasible, resolution, snapped, with_scips_tolerances
 from scip_gtri.problem.narrowing import Gate
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.branching import halve_widest
@@ -45,7 +45,9 @@ class Tree:
         self._resolution: tuple[Point | None, float] = None, 0.0
         self.forget_nodes()
         self.gate = Gate(run.problem.integer, run.plan.alone and run.planner.context.may_drop_optima, run.watch())
-        configuration = Configuration(run.problem, run.parameters)
+        feastol = run.parameters("numerics/feastol")
+        problem = run.problem if run.plan.alone else with_scips_tolerances(run.problem, feastol)
+        configuration = Configuration(problem, run.parameters)
         with run.loading():
             order, tools = order_of(run.problem), (self.host.scip.stopped, self.gate)
             is_large = method == "sdp" and has_low_rank_bound(run.problem, run.parameters) and not self.obstacle

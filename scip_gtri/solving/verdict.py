@@ -70,7 +70,8 @@ def judged(outcome: Outcome, limits: GapLimits) -> Outcome:
         return outcome
     # A bound can pass the incumbent by SCIP's tolerance, and a root that is cut off has an infinite one.
     bound = min(outcome.bound, outcome.value)
-    gap, status = limits.closed_gap(outcome.value, bound), outcome.status
+    status = outcome.status
+    gap = None if status == Status.INTERRUPTED else limits.closed_gap(outcome.value, bound)
     status = Status.OPTIMAL if gap is not None else Status.INACCURATE if status == Status.OPTIMAL else status
     return replace(outcome, status=status, bound=bound, root_bound=min(outcome.root_bound, bound), gap=gap)
 

@@ -1,5 +1,6 @@
 """Clarabel, the open interior-point solver, for SDPs, QPs and LPs."""
 
+import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 
@@ -10,9 +11,12 @@ from scipy.sparse import csc_matrix, diags_array, triu, vstack
 from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.program import Answer, Program
 from scip_gtri.relaxation.sdp import packing
+from scip_gtri.waiting import unless_stopped
 
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
 _UNBOUNDED = ("DualInfeasible", "AlmostDualInfeasible")
+_LONG_STEPS = 800
+"""With more unknowns, setting up or one iteration can take seconds, and Clarabel cannot be stopped inside them."""
 
 
 @contextmanager
@@ -47,6 +51,17 @@ def polling(stopped: Callable[[], bool]) -> Iterator[Callable[[object], bool]]:
 
 def solve_program(program: Program, stopped: Callable[[], bool]) -> Answer:
     """Any last iterate is an answer, converged or not: the certificate will say what it is worth."""
+    if len(program.objective) <= _LONG_STEPS:
+        return _solve(program, stopped)
+    left_behind = threading.Event()
+    try:
+        answer = unless_stopped(lambda: _solve(program, left_behind.is_set), stopped)
+    finally:
+        left_behind.set()
+    return answer or Answer(np.zeros(len(program.objective)), np.zeros(len(program.lower)), False, 0)
+
+
+def _solve(program: Program, stopped: Callable[[], bool]) -> Answer:
     matrix, size, equal = program.matrix, len(program.objective), program.equal
     groups = [
         np.flatnonzero(rows)

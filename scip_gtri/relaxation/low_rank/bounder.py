@@ -20,6 +20,7 @@ from scip_gtri.relaxation.low_rank.factors import Factors
 from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, functions_of
 from scip_gtri.relaxation.node import Incumbent, NodeBound, Search
 from scip_gtri.relaxation.sdp import Iterate, Multipliers
+from scip_gtri.waiting import unless_stopped
 
 _LEAST_ROUNDS = 4
 _IDLE_TURNS = 4
@@ -84,8 +85,9 @@ class LowRankBounder:
         ):
             factors.advance()
         self.work, self.iterations = self.work + factors.work - before, self.iterations + factors.steps - steps
-        if not self.stopped():
-            self._last = certify(factors.functions, factors.rows, factors.weights * factors.unit, factors.factor)
+        data = factors.functions, factors.rows, factors.weights * factors.unit, factors.factor
+        if (certified := unless_stopped(lambda: certify(*data), self.stopped)) is not None:
+            self._last = certified
             self.work += self._last.work
         self._idle = 0 if self._last.bound > self._bound + 1e-3 * min(gap, abs(self._bound)) else self._idle + 1
         self._bound = max(self._bound, self._last.bound)
