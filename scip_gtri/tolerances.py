@@ -20,6 +20,8 @@ SMALL_ROW = 0.1
 """A row that varies by less than this over the box gets a tolerance in proportion, so that units do not matter."""
 SHARE_OF_A_STEP = 1e-4
 """A row on integers may be missed by at most this share of its smallest coefficient, however large its side."""
+SLACK_SHARE = 1e-3
+"""This much of a row's tolerance is always inside its sides, so that no row is without an interior by rounding."""
 
 # What SCIP cannot tell apart, in whatever units it is given
 
@@ -40,6 +42,12 @@ CANCELLATION = 64 * EPSILON
 """A sum that is this small beside its own terms may be zero, as 0.1 + 0.2 - 0.3 is meant to be."""
 PADDING = 1e-12
 """Added to a derived bound, relative to the terms that were summed for it; above the error of 4,000 additions."""
+SAFETY = 1e-9
+"""The share by which a short chain of products and roots is moved to the safe side; far above its rounding."""
+PROOF_MARGIN = 1e-10
+"""Taken off a bound that is to be proved, relative to its matrix, since a checker finds its own factor."""
+CEILING_MARGIN = 1e-6
+"""A node is empty only if its bound passes the objective's largest value by this share."""
 LP_PADDING = 1e-5
 """Added to a bound from an LP solver, relative to its size, so that the multipliers can prove it strictly."""
 NEGLIGIBLE = 0.1 * ABSOLUTE_GAP
@@ -53,6 +61,10 @@ WHOLE_STEP = 1e-6
 """A bound must pass a multiple of the objective's step by this share of a step, before it is rounded to the next."""
 ROOT_OF_FEASTOL = 2e-3
 """How far a point that needs the tolerance can be from an exact one: x^2 <= 0 lets x be off by the root."""
+SLIVER = 1e-5
+"""A range that only a row's tolerance keeps open is closed, if it has shrunk to this share. No exact point is lost."""
+WATCHED = 1e-7
+"""A watched optimum comes from another solver, so a step must lose it by more than this share."""
 
 # Size
 

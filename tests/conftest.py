@@ -3,6 +3,8 @@ import os
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# For the commands that tests start. pyproject.toml says the same of the tests' own process.
+os.environ["PYTHONWARNINGS"] = "error:a verdict of scip-gtri has been refuted"
 
 # Seeded, and without deadlines: the first example may compile kernels.
 settings.register_profile(

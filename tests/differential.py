@@ -5,6 +5,7 @@ For a long run: python -m tests.differential FIRST_SEED COUNT
 
 import sys
 import tempfile
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from scip_gtri.errors import InputError
 from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.proof.verifying import check
 from scip_gtri.scip.extraction import extract
+from scip_gtri.solving.challenge import REFUTED
 from tests.hostile import hostile_case
 from tests.support import as_problem, build
 
@@ -126,8 +128,10 @@ def disagreement(seed):
     else:
         solve = Solve(source, **options)
     try:
-        ours = solve.run(watch=watch)
-    except LostOptimumError as error:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", REFUTED)
+            ours = solve.run(watch=watch)
+    except (LostOptimumError, RuntimeWarning) as error:
         return str(error), "lost"
 
     if ours.solution is not None:

@@ -54,7 +54,7 @@ def case(seed, with_public=False):
     return known, names, _LIMITS | usual | options | {"seed": seed, "route": route, "maximize": random.random() < 0.5}
 
 
-def _installed(model, names, options):
+def _installed(model, options):
     """What a user of `install` reads off the model, as a result."""
     scip_gtri.install(model, **options)
     model.optimize()
@@ -74,7 +74,7 @@ def answer(known, route, maximize, **options):
     if route != "file":
         source = build(known.problem, maximize=maximize)
         if route == "install":
-            return _installed(source, names, options), None
+            return _installed(source, options), None
         held = extract(source)
         if point is not None:
             values = dict(zip(names, point, strict=True), t=held.sense * (known.optimum - known.problem.offset))

@@ -1,5 +1,6 @@
 import pytest
 
+from tests import masquerade
 from tests.differential import disagreement
 
 
@@ -9,6 +10,20 @@ def test_no_hostile_model_gets_a_wrong_answer(first):
     assert {seed: fault for seed, (fault, _) in answers.items() if fault} == {}
     # Giving up would be right too, so most must be settled.
     assert sum(status in ("optimal", "infeasible") for _, status in answers.values()) >= 13
+
+
+@pytest.mark.parametrize("first", range(0, 400, 25))
+def test_no_disguise_changes_an_answer(first):
+    answers = {seed: masquerade.disagreement(seed) for seed in range(first, first + 25)}
+    assert {seed: fault for seed, (fault, _) in answers.items() if fault} == {}
+    assert not [seed for seed, (_, status) in answers.items() if status == "inaccurate"]
+    assert sum(status in ("optimal", "infeasible") for _, status in answers.values()) >= 15
+
+
+@pytest.mark.parametrize(("seed", "size"), [(35, 63), (1035, 63), (4035, 306)])
+def test_disguises_reach_the_five_point_rows_and_the_low_rank_bound(seed, size):
+    assert masquerade.case(seed)[0].problem.size >= size
+    assert masquerade.disagreement(seed)[0] == ""
 
 
 @pytest.mark.parametrize("seed", [2800, 4332, 4487, 5465, 8176, 10489, 11372, 13563, 15835, 30252])

@@ -18,6 +18,7 @@ import numpy as np
 from numba.core import entrypoints, event
 from numba.extending import overload
 
+from scip_gtri import tolerances
 from scip_gtri.loading import current_loading
 
 # These two only save time, and another version of Numba may lack what they rest on.
@@ -54,6 +55,7 @@ def _fingerprint(module: str) -> int:
     values = vars(sys.modules[module]).values()
     used = {str(getattr(value, "__module__", "")) for value in values if callable(value)}
     used |= {value.__name__ for value in values if isinstance(value, ModuleType)}
+    used.add(tolerances.__name__)  # Numba freezes constants, which do not say where they are from
     for other in sorted(used):
         if other.startswith("scip_gtri.") and other != module:
             checksum = zlib.crc32(_fingerprint(other).to_bytes(4), checksum)

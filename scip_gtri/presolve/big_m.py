@@ -29,7 +29,9 @@ def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | N
     owner, count = problem.owner, problem.function_count
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
     switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
-    if not switch.any():
+    smallest = np.full(count, np.inf)
+    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    if not (switch & (np.abs(problem.coef) > _BIG * smallest[owner])).any():
         return None
     # Each row is read as `terms <= side`.
     sign, box = np.where(np.isfinite(problem.rhs), 1.0, -1.0), derived_box(problem)

@@ -34,6 +34,7 @@ from scip_gtri.presolve.step import Context, Reformulation, Step
 from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.watch import LostOptimumError, Watch
+from scip_gtri.tolerances import SCIP_EPSILON, WATCHED
 
 BASIC: tuple[Reformulation, ...] = (bounds.derive, bounds.tighten_far, caps.cap, bounds.derive_by_lp)
 """What any relaxation of ours needs, once the objective's helper is folded."""
@@ -142,7 +143,7 @@ class Chain:
         for step in self.steps:
             problem = step.problem
             after = Watch(problem, snapped(problem, step.forward(watch.point)), watch.slack / step.unit)
-            missed = excess(problem, after.point) > 1e-7 * problem.magnitudes(after.point) + 1e-9
+            missed = excess(problem, after.point) > WATCHED * problem.magnitudes(after.point) + SCIP_EPSILON
             if missed.any() or after.value * step.unit > watch.value + watch.slack:
                 raise LostOptimumError(f"the reformulation {step.note!r} loses the optimum {watch.point.tolist()}")
             watch = after

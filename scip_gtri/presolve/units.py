@@ -19,6 +19,7 @@ from scip_gtri.tolerances import FAR
 _SIDE, _SWITCH, _RANGE, _FAR_RANGE, _AS_WRITTEN = 0.6, 0.5, 0.7, 0.2, 1e-3
 """Votes, where a term has 1: of a side, an integer's linear term, a range, a far range, and the user's own unit."""
 _REWEIGHTINGS = 10
+_MAX_DENSE_ENTRIES = 100_000
 _MAX_WORK = 2e8
 """Terms times iterations."""
 _WIDEST, _WIDEST_FAR = 2.0**17, 2.0**50
@@ -36,12 +37,17 @@ def _load_conjugate_gradients() -> Any:
 def _least_distances(matrix: Any, wanted: Floats, votes: Floats) -> Floats:
     """Minimise `votes @ |matrix @ x - wanted|`, to about a half, by reweighted least squares."""
     x, weights = np.zeros(matrix.shape[1]), votes
+    if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE_ENTRIES:
+        matrix = matrix.toarray()
     iterations = int(np.clip(_MAX_WORK / _REWEIGHTINGS / len(votes), 20, 200))
     for _ in range(_REWEIGHTINGS):
         weighted = matrix.T * weights
-        normal, places = weighted @ matrix, np.arange(len(x))
-        jacobi = csr_array((1 / np.maximum(normal.diagonal(), _AS_WRITTEN**2), (places, places)))
-        x = _load_conjugate_gradients()(normal, weighted @ wanted, x, rtol=1e-7, maxiter=iterations, M=jacobi)[0]
+        normal = weighted @ matrix
+        if isinstance(normal, np.ndarray):  # a function without terms has no level
+            x = np.linalg.solve(normal + np.diag(normal.diagonal() == 0), weighted @ wanted)
+        else:
+            jacobi = csr_array((1 / np.maximum(normal.diagonal(), _AS_WRITTEN**2), (np.arange(len(x)),) * 2))
+            x = _load_conjugate_gradients()(normal, weighted @ wanted, x, rtol=1e-7, maxiter=iterations, M=jacobi)[0]
         weights = votes / np.maximum(np.abs(matrix @ x - wanted), 0.5)
     return x
 

@@ -11,7 +11,7 @@ from scip_gtri.arrays import Floats, Mask
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box, function_ranges, term_ranges
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON
+from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON, SLACK_SHARE
 
 _DENOMINATORS = range(1, 25)
 _COARSE = 0.1
@@ -48,7 +48,7 @@ def coarse_rows(problem: Qcqp, context: Context) -> Step | None:
     rows = problem.tolerance > _COARSE * np.maximum(side * problem.is_linear, 1.0)
     least, most = function_ranges(problem, problem.box)
     missed = np.maximum(least - problem.rhs, problem.lhs - most)
-    rows |= (missed > 1e-3 * problem.tolerance) & (missed <= problem.tolerance)
+    rows |= (missed > SLACK_SHARE * problem.tolerance) & (missed <= problem.tolerance)
     rows[0] = False
     return _widened(problem, rows)
 

@@ -7,6 +7,7 @@ arithmetic, the ray must hold from every point near it.
 
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from scip_gtri.sparse import csr_array, vstack
 from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL
 
 _MAX_DENOMINATOR = 10_000
+_MAX_AXES = 20
 _MAX_ORDER = 200
 """For an eigenvector."""
 
@@ -71,7 +73,7 @@ def _along_an_axis(problem: Qcqp, near: Box) -> Iterator[Floats]:
     for sign, low, high, bound in ((1, least, most, problem.box.upper), (-1, -most, -least, problem.box.lower)):
         blocked = np.isfinite(bound)
         blocked[variable[~_ends_feasible(problem, function, low, high, square)]] = True
-        for found in variable[(function == 0) & ~blocked[variable] & _falls_forever(high, square)][:1]:
+        for found in variable[(function == 0) & ~blocked[variable] & _falls_forever(high, square)][:_MAX_AXES]:
             yield sign * 1.0 * (np.arange(problem.size) == found)
 
 
@@ -172,6 +174,7 @@ def improving_rays(
     """
     x = np.nan_to_num(x, posinf=0.0, neginf=0.0)
     guesses = [*_run_off(problem, x), *_most_concave(problem), *(() if hint is None else _run_off(problem, hint))]
+    guesses = list({way.tobytes(): way for way in guesses if way.any()}.values())
     starts = [
         x,
         np.where(problem.in_rows, x, 0.0),
@@ -179,9 +182,10 @@ def improving_rays(
         np.zeros(len(x)),
     ]
     for start in {(point := snapped(problem, start)).tobytes(): point for start in starts}.values():
-        if is_feasible(problem, start):
-            near = _surroundings(problem, start)
-            yield from (Ray(start, way) for way in _along_an_axis(problem, near))
-            yield from (Ray(start, way) for way in guesses if _is_ray(problem, near, way))
-            if stopped is not None:
-                yield from (Ray(start, way) for way in _by_lp(problem, start, stopped) if _is_ray(problem, near, way))
+        if not is_feasible(problem, start):
+            continue
+        at_start = Box(start, start)
+        flat = () if stopped is None else _by_lp(problem, start, stopped)
+        for way in chain(_along_an_axis(problem, at_start), guesses, flat):
+            if _is_ray(problem, at_start, way) and _is_ray(problem, _surroundings(problem, start), way):
+                yield Ray(start, way)

@@ -7,9 +7,7 @@ import numpy as np
 
 from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Box, Qcqp
-
-_NEAR = 1e-7
-"""The optimum comes from another solver, so a step must lose it by more than this share."""
+from scip_gtri.tolerances import WATCHED
 
 
 class LostOptimumError(AssertionError):
@@ -32,7 +30,7 @@ class Watch:
 
     def _near(self, box: Box, point: Floats) -> bool:
         whole = self.problem.box
-        reach = _NEAR * np.minimum(whole.upper - whole.lower, np.maximum(np.abs(point), 1.0))
+        reach = WATCHED * np.minimum(whole.upper - whole.lower, np.maximum(np.abs(point), 1.0))
         return bool((box.lower - reach <= point).all() and (point <= box.upper + reach).all())
 
     def check_bound(self, box: Box, bound: float) -> None:

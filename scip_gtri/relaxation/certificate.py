@@ -21,6 +21,7 @@ from scip_gtri.cuts.triangles import decode, packed
 from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
 from scip_gtri.sparse import Entries
+from scip_gtri.tolerances import PROOF_MARGIN, SAFETY
 
 
 @subroutine
@@ -170,7 +171,7 @@ def _least_in_shape(form: Floats, equalities: Equalities | None, shape: Shape) -
     """The same over the matrices of (c, w), whose trace is at most c^2 plus the number of variables."""
     order, basis, price = len(form), shape.basis.copy(), 0.0
     basis[:, 0] /= (first := np.sqrt(0.2 * order))
-    trace, error = (first**2 + order - 1) * (1 + 1e-9), 18 * (order + 2) * EPSILON * float(np.abs(form).sum())
+    trace, error = (first**2 + order - 1) * (1 + SAFETY), 18 * (order + 2) * EPSILON * float(np.abs(form).sum())
     form = basis.T @ form @ basis
     if equalities is not None:
         matrix = equalities.matrix @ basis
@@ -216,7 +217,7 @@ def certify(sdp: Sdp, multipliers: Multipliers) -> float:
     bound, price = bound + least - unmet - error, price + more
     bound += sdp.offset - 2 * EPSILON * abs(sdp.offset)
     if sdp.provable:
-        bound -= 1e-10 * (sdp.scale + float(np.abs(form).sum()))  # a checker finds its own factor
+        bound -= PROOF_MARGIN * (sdp.scale + float(np.abs(form).sum()))
     if bound - price > sdp.ceiling:
         return np.inf
     return min(bound - max(price - sdp.allowance.at(min(bound - price, sdp.ceiling)), 0.0), sdp.ceiling)

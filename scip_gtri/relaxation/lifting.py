@@ -8,9 +8,7 @@ from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.relaxation.sdp import Frame, Rows, Sdp
 from scip_gtri.sparse import Entries
-
-_SLACK_SHARE = 1e-3
-"""This much of a row's tolerance is always inside its sides, so that no row is without an interior by rounding."""
+from scip_gtri.tolerances import SLACK_SHARE
 
 
 @kernel
@@ -80,7 +78,7 @@ def _scale_functions(
         for entry in range(np.uint64(pointer[kept]), np.uint64(count)):
             reach += abs(value[entry])
         spread, error = reach * (1 + (last - first) * EPSILON), (variables + 8) * EPSILON * magnitude
-        padding = error + _SLACK_SHARE * tolerance[row]
+        padding = error + SLACK_SHARE * tolerance[row]
         least, most = lhs[row] - total - padding, rhs[row] - total + padding
         if not broken and (least - tolerance[row] > spread or most + tolerance[row] < -spread):
             broken = row

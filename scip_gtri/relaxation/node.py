@@ -22,6 +22,7 @@ from scip_gtri.relaxation.reduction import next_share, tilt
 from scip_gtri.relaxation.sdp import Allowance, Guide, Iterate, Sdp, Solution
 from scip_gtri.relaxation.strengthening import strengthen, uses_products
 from scip_gtri.relaxation.work import iteration_work, setup_work
+from scip_gtri.tolerances import SAFETY
 
 _HASTE, _TILT_HASTE = 0.9, 0.5
 """Below the root, iterations are better spent in the children than on a bound that will not prune."""
@@ -287,7 +288,7 @@ class NodeBounder:
         lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         losses = lagrangian.losses(box, sides)
         # That the pinned problem is empty shows only that the Lagrangian lies above its ceiling.
-        bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + 1e-9)
+        bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + SAFETY)
         return _Solved(sdp, solution, lagrangian, losses, bound)
 
     def _reduce(self, box: Box, sides: Floats, solved: _Solved, incumbent: Incumbent) -> tuple[float, Box | None]:

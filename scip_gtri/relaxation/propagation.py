@@ -5,6 +5,7 @@ import numpy as np
 from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.jit import kernel, subroutine
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.tolerances import SAFETY, SLIVER
 
 _MAX_PRODUCTS = 8
 """Intervals say next to nothing about a row with more products, unless they are all squares."""
@@ -29,8 +30,8 @@ def _limit(i: int, sign: float, loose: float, exact: float, lower: Floats, upper
     """Impose `sign * x_i <= loose`, which is `exact` but for the row's tolerance; return whether that tightens."""
     near, far = (lower[i], upper[i]) if sign > 0 else (-upper[i], -lower[i])
     if integer[i]:
-        loose = np.floor(loose + 1e-9)
-    elif exact <= near <= loose < near + 1e-5 * (far - near):
+        loose = np.floor(loose + SAFETY)
+    elif exact <= near <= loose < near + SLIVER * (far - near):
         loose = near  # all that is left is the tolerance itself, as behind a switch that is off
     if not loose < far - (0.0 if integer[i] else _GAIN * (far - near)) or near == far:
         return False

@@ -15,6 +15,7 @@ import numpy as np
 
 from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.sparse import Entries, Sparse, csr_array
+from scip_gtri.tolerances import CEILING_MARGIN
 
 FAMILY_KEYS = 1 << 62
 """From here on, the keys of rows name cuts that hold on the whole box."""
@@ -206,7 +207,7 @@ class Sdp:
     def ceiling(self) -> float:
         """No point of the box has a larger objective, so a bound above this proves infeasibility."""
         spread = float(np.abs(self.objective).sum())
-        return self.offset + 1.001 * spread + 1e-6 * (1.0 + abs(self.offset))
+        return self.offset + 1.001 * spread + CEILING_MARGIN * (1.0 + abs(self.offset))
 
 
 @dataclass(frozen=True)

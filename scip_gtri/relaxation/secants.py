@@ -6,6 +6,7 @@ from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.relaxation.sdp import FAMILY_KEYS, Frame, Rows
 from scip_gtri.sparse import Entries
+from scip_gtri.tolerances import SAFETY
 
 _MAX_RANGE = 20
 
@@ -30,7 +31,7 @@ def rows(problem: Qcqp, frame: Frame) -> Rows | None:
     values = np.column_stack([-(2 * low + 1) * scale, scale**2])
     entries = Entries(np.arange(0, 2 * len(k) + 1, 2, dtype=np.int32), columns.ravel(), values.ravel())
     keys = variable * 2 * _MAX_RANGE + k % (2 * _MAX_RANGE)
-    return Rows(entries, frame.size, -low * (low + 1) - 1e-9, np.full(len(k), np.inf), keys, np.zeros(len(k)))
+    return Rows(entries, frame.size, -low * (low + 1) - SAFETY, np.full(len(k), np.inf), keys, np.zeros(len(k)))
 
 
 def among(keys: Ints, lower: Floats) -> tuple[Mask, Ints, Floats]:

@@ -12,6 +12,7 @@ from scip_gtri.arrays import Floats
 from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.relaxation.sdp import Sdp, Shape
+from scip_gtri.tolerances import PADDING, SAFETY
 
 _SLIVER = 0.26
 """A row counts if it allows at most this share of the z'z that the box does."""
@@ -31,7 +32,7 @@ def _most_squares(weights: Floats, room: float) -> float:
 def _linear_groups(slacks: Floats, origin: Floats, size: Floats) -> None:
     """Anchor the variables of the tightest rows `slacks @ (1, s) >= 0`."""
     reach = np.abs(slacks[:, 1:]).sum(axis=1)
-    room = (slacks[:, 0] + reach) * (1 + 1e-9) + 1e-12 * reach
+    room = (slacks[:, 0] + reach) * (1 + SAFETY) + PADDING * reach
     for row in np.argsort(room / reach, kind="stable")[: np.count_nonzero(room < 2 * _SLIVER * reach)]:
         members = np.flatnonzero((slacks[row] != 0) & (size == 1))
         members = members[members > 0]
@@ -53,7 +54,7 @@ def _balls(problem: Qcqp, sdp: Sdp, size: Floats) -> None:
         side = rows.upper[row] if values[0] > 0 else -rows.lower[row]
         members = tables.row[entries]
         if (members == tables.column[entries]).all() and (values * values[0] > 0).all() and (size[members] == 1).all():
-            squares = (side + rows.tolerance[row]) * (1 + 1e-9) / np.abs(values) / len(members)
+            squares = (side + rows.tolerance[row]) * (1 + SAFETY) / np.abs(values) / len(members)
             if squares.mean() <= _SLIVER and squares.min() > 1e-6:
                 size[members] = np.sqrt(squares)
 

@@ -20,7 +20,7 @@ def _has_loose_products(problem: Qcqp) -> bool:
 class Monitor:
     def __init__(self, run: Run) -> None:
         self.run, self.model = run, run.host.model
-        self.seeks_rays = run.subject.may_be_unbounded and _has_loose_products(run.subject.folded.problem)
+        self.seeks_rays = run.may_be_unbounded and _has_loose_products(run.subject.folded.problem)
         problem = run.problem
         self._by_lp = bool((problem.quadratic & problem.in_objective & ~problem.box.finite).any())
         """Whether SCIP cannot bound the objective itself, so that an LP is worth its time even at first."""

@@ -36,7 +36,7 @@ def status_of(model: pyscipopt.Model) -> Status:
 
 def _is_unbounded(run: Run, status: Status, point: Point | None, stopped: Callable[[], bool]) -> bool:
     claimed = status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED)
-    if (point is None and not claimed) or not run.subject.may_be_unbounded:
+    if (point is None and not claimed) or not run.may_be_unbounded:
         return False
     model, host = run.host.model, run.host
     starts = [run.original_point(solution) for solution in model.getSols()[:2]] + ([point.x] if point else [])

@@ -55,7 +55,7 @@ class Plan:
     patience: float = np.inf
     """The work after which another method gets a try."""
     precise: bool = False
-    """Whether SCIP's tolerances are tightened, because its usual ones have left the gap open."""
+    """Whether SCIP's tolerances are tightened and its dual reductions off, because a search has left the gap open."""
 
     @property
     def relaxes(self) -> bool:

@@ -27,4 +27,7 @@ def split_if_rounding_fails(run: Run) -> int | None:
     for variable in order[np.argsort(-missed[order], kind="stable")][:_MAX_TRIED].tolist():
         if host.scip.branch_on_integer(host.transformed[variable]):
             return int(SCIP_RESULT.BRANCHED)
+    # A dual reduction may have given up other points for this very one, and then its value must stay the bound.
+    if any(run.parameters(f"misc/allow{kind}dualreds") for kind in ("strong", "weak")):
+        return None
     return int(SCIP_RESULT.CUTOFF) if (fixed_rows & ~problem.functions_with(ranges.free)).any() else None

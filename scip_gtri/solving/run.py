@@ -143,6 +143,10 @@ class Run:
         return self.plan.method != "scip" or self.work >= _PATIENCE_WITH_SCIP or self.is_large
 
     @property
+    def may_be_unbounded(self) -> bool:
+        return self.subject.may_be_unbounded and not self.problem.box.finite[self.problem.in_objective].all()
+
+    @property
     def is_large(self) -> bool:
         return len(self.problem.coef) >= MANY_TERMS or int(self.problem.quadratic.sum()) > 2 * SLOW_ORDER
 
@@ -327,7 +331,8 @@ class Run:
     def accepts(self, solution: pyscipopt.scip.Solution) -> bool:
         """Whether SCIP may keep a solution of its own. One that leans on the tolerance is replaced by a mended one."""
         host, mended = self.host, len(self._mended)
-        if self._offering or not (host.rows_aside or (host.is_solving and host.value(solution) < host.upper_bound)):
+        searches = host.is_solving or (self.plan.precise and host.model.getStage() == pyscipopt.SCIP_STAGE.PRESOLVING)
+        if self._offering or not (host.rows_aside or (searches and host.value(solution) < host.upper_bound)):
             return True
         if self.stands(solution):
             return True

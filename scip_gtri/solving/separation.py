@@ -14,6 +14,7 @@ from scip_gtri.problem.watch import LostOptimumError
 from scip_gtri.result import Statistics
 from scip_gtri.scip.products import find_products
 from scip_gtri.solving.session import Session
+from scip_gtri.tolerances import PADDING
 
 if TYPE_CHECKING:
     from scip_gtri.cuts.general import Cut
@@ -94,5 +95,5 @@ class Separation:
             terms = np.hstack(
                 [corners[:, cut.nodes] * cut.linear, corners[:, first] * corners[:, second] * cut.products]
             )
-            if (terms.sum(axis=1) < cut.lhs - 1e-12 * np.abs(terms).sum(axis=1)).any():
+            if (terms.sum(axis=1) < cut.lhs - PADDING * np.abs(terms).sum(axis=1)).any():
                 raise LostOptimumError(f"the cut {cut} loses a corner of its box")

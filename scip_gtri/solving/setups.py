@@ -92,6 +92,8 @@ def set_up(parameters: Parameters, plan: Plan, unit: float) -> None:
     for name, value in changes.items():
         parameters.borrow(name, value)
     if plan.precise:
+        for name in ("misc/allowstrongdualreds", "misc/allowweakdualreds"):
+            parameters.borrow(name, False)
         parameters.borrow("limits/gap", _SAFE_SHARE * parameters("limits/gap"), insist=True)
         parameters.borrow("limits/absgap", _SAFE_SHARE * absolute_gap(plan) / unit)
         for name in ("numerics/feastol", "numerics/dualfeastol"):
