@@ -165,7 +165,7 @@ class Searches:
                 return replace(outcome, status=Status.TIME_LIMIT)
             with self._between_searches():
                 planner.rebind(self.first.parameters.users_value, self.stopped, current_loading.get())
-                remedies = remedies or after_open_gap(planner, plan, outcome.certified, outcome.value, self.gaps)
+                remedies = remedies or after_open_gap(planner, plan, outcome, self.gaps)
                 if (remedy := next(remedies, None)) is None:
                     return outcome
                 self._prepare_again(planner, remedy, outcome)

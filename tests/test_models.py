@@ -155,8 +155,9 @@ def test_a_variable_without_bounds_is_named(caplog):
         return minimise(model, dense_objective(x) + (wild - other) ** 2 + (wild + other) ** 2 / 4 - 3 * wild * x[0])
 
     with caplog.at_level(logging.INFO, "scip_gtri"):
-        agrees_with_scip(make, "sdp")
+        result = solve(make(empty()), method="sdp", settings={"misc/allowstrongdualreds": False})
     assert "No finite bounds on wild" in caplog.text
+    assert result.status == "optimal" and close(result.objective, agrees_with_scip(make, "sdp").objective)
 
 
 def test_a_large_sparse_model_is_not_made_dense(tmp_path):

@@ -8,6 +8,8 @@ import pytest
 
 import scip_gtri
 from scip_gtri import solve
+from scip_gtri.problem.qcqp import Box, Qcqp, Terms
+from scip_gtri.solving.subject import Subject
 from scip_gtri.solving.verification import verify
 from tests.support import SHARED, close, needs_shared, references
 
@@ -26,11 +28,16 @@ def heavy_square(count, weight):
     return lp(f"[ {squares} {products} ] / 2", bounds=";".join(f"-50 <= x{i} <= 50" for i in range(count)))
 
 
+FAR_XY = "-1e9 <= x <= 1e9; -1e9 <= y <= 1e9"
 MODELS = {
     "far bounds": (lp("- 8 x + [ 2 x^2 ] / 2", bounds="-1e7 <= x <= 1e7"), -16),
     "far bounds and a binary": (
         lp("- 2 x + 3 z + [ 2 x^2 - 12 x * z + 2 y^2 ] / 2", "", "-1e8 <= x <= 1e8; -1e8 <= y <= 1e8", "Binary\n z"),
         -13,
+    ),
+    "far bounds on coupled variables": (
+        lp("- 6 x + 2 z + [ 4 x^2 + 6 x * y + 4 y^2 - 2 y * z ] / 2", "x + y = 1", FAR_XY, "Binary\n z"),
+        -10.25,
     ),
     "far bounds that rows replace": (
         lp("[ - 2 x^2 - 4 y^2 ] / 2", "x + y <= 3; x - y >= -1", "x <= 1e9; y <= 1e9"),
@@ -124,6 +131,16 @@ def test_the_optimum_under_install(name, tmp_path):
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_a_ray(name, method, tmp_path):
     assert solve(saved(UNBOUNDED[name], tmp_path), method=method, time_limit=60).status == "unbounded"
+
+
+def test_rounding_far_along_a_flat_valley_is_no_ray_and_no_solution():
+    """Three residuals in four unknowns: the least sum of their squares is 0, on a whole line."""
+    matrix, targets = np.array([[3, 1, -4, 2], [5, -9, 2, 6], [-5, 3, 5, 7]]), np.array([9, -7, 3])
+    objective, free = Terms.dense(matrix.T @ matrix, -2 * targets @ matrix), np.full(4, np.inf)
+    problem = Qcqp.build(objective, [], Box(-free, free), offset=targets @ targets)
+    subject, valley = Subject(problem), np.linalg.svd(matrix)[2][-1]
+    for x in (length * valley for length in 10.0 ** np.arange(5, 20)):
+        assert subject.value(x) >= 0 and not subject.is_unbounded_from(x, stopped=lambda: False)
 
 
 def test_a_bound_is_not_rounded_to_a_step_that_another_constraint_breaks():

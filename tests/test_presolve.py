@@ -13,7 +13,7 @@ from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.problem.structure import objective_step
 from scip_gtri.problem.watch import Watch
 from scip_gtri.solving.subject import Subject
-from tests import hostile
+from tests import hostile, originals
 from tests.support import close, feasible_points, plain_optimum, solve_problem
 
 EVERYTHING = Context(may_drop_optima=True, may_move=True)
@@ -55,6 +55,15 @@ def test_a_reformulation_applies_and_can_be_undone(family, note):
         if (applied := applied + 1) == 3:
             return
     assert applied
+
+
+def test_a_convex_objective_confines_its_variables():
+    for seed in range(30):
+        known = originals.bowl(seed)
+        free = replace(known.problem, box=Box(*np.where(known.problem.integer, known.problem.box, [[-1e9], [1e9]])))
+        chain = chain_of(free)
+        assert chain.problem.box.extent.max() < 1e4
+        assert close(chain.carry(Watch(free, known.point, 1e-9)).value * chain.unit, known.optimum)
 
 
 def test_without_the_right_to_drop_optima_each_feasible_point_stays():

@@ -89,8 +89,9 @@ def fold(problem: Qcqp, context: Context) -> Step | None:
         x = np.where(gone, 0.0, x)
         rounding = 8 * EPSILON * defining.magnitudes(x)[1:] / np.abs(coef)
         # SCIP adds the terms up in another order, which matters only in a large row.
-        margin = np.where(rounding * np.abs(coef) > 0.01 * FEASTOL, safe * rounding, 0.0)
-        x[helper] = np.clip((side - defining.evaluate(x)[1:]) / coef + margin, lower, upper)
+        large, values = rounding * np.abs(coef) > 0.01 * FEASTOL, defining.evaluate(x)[1:]
+        values[large] = [defining.accurate_value(x, k + 1) for k in np.flatnonzero(large).tolist()]
+        x[helper] = np.clip((side - values) / coef + np.where(large, safe * rounding, 0.0), lower, upper)
         return x
 
     note = "an integer that stood for the objective is eliminated" if problem.integer[helper].any() else ""

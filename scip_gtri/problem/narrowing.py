@@ -38,6 +38,8 @@ DERIVED_BOUNDS = Rule("deriving bounds", Keeps.FEASIBLE)
 """Interval arithmetic or an LP's multipliers, on rows loosened by their tolerance and padded for rounding."""
 CAPPING = Rule("capping a variable", Keeps.AN_OPTIMUM)
 """Beyond the cap, moving the variable back harms neither the objective nor a row."""
+LEVEL_SET = Rule("confining to a level set", Keeps.AN_OPTIMUM)
+"""Outside it, a convex objective is worse than at a known solution."""
 MIRRORING = Rule("breaking the symmetry of a cut", Keeps.AN_OPTIMUM)
 """Turning all variables round in their ranges changes neither the objective nor the rows."""
 RANGE_REDUCTION = Rule("range reduction", Keeps.IMPROVING)

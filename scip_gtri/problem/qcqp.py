@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import Floats, Ints, Mask, sorted_set
+from scip_gtri.arrays import EPSILON, Floats, Ints, Mask, exact_products, sorted_set
+from scip_gtri.tolerances import SAFETY
 
 ONE = -1
 """The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""
@@ -311,6 +314,16 @@ class Qcqp:
     def objective(self, x: Floats) -> float:
         (left, right, coef), point = self.terms(0), np.append(x, 1.0)
         return float((coef * point[left] * point[right]).sum() + self.offset)
+
+    def accurate_value(self, x: Floats, function: int = 0) -> float:
+        """To nine digits even where the terms cancel, as they do far along a flat valley."""
+        (left, right, coef), point = self.terms(function), np.append(x, 1.0)
+        products, offset = coef * point[left] * point[right], self.offset * (function == 0)
+        value, size = float(products.sum() + offset), float(np.abs(products).sum())
+        if not SAFETY * abs(value) < 8 * EPSILON * size < 1e200:
+            return value
+        parts = (exact_products(coef, part) for part in exact_products(point[left], point[right]))
+        return math.fsum(np.concatenate([[offset], *itertools.chain(*parts)]).tolist())
 
     def magnitudes(self, x: Floats) -> Floats:
         """For each function, the sum of its terms' sizes at a point."""

@@ -18,7 +18,7 @@ from scip_gtri.problem.linear_program import minimise
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.slopes import jacobian_at, slopes_over
 from scip_gtri.sparse import csr_array, vstack
-from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL
+from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL, SAFETY
 
 _MAX_DENOMINATOR = 10_000
 _MAX_AXES = 20
@@ -84,19 +84,25 @@ def _is_ray(problem: Qcqp, near: Box, direction: Floats) -> bool:
     count, (function, variable, value) = problem.function_count, jacobian_at(problem, direction, constant=0.0)
     # How each function's slope changes with each coordinate of the start.
     places, place = np.unique(function * problem.size + variable, return_inverse=True)
-    rate = _unless_cancelled(np.bincount(place, value), np.bincount(place, np.abs(value)))
-    function, variable = np.divmod(places, problem.size)
+    parts = np.bincount(place, np.abs(value))
+    rate, (function, variable) = _unless_cancelled(np.bincount(place, value), parts), np.divmod(places, problem.size)
 
-    def total(owner: Ints, parts: Floats) -> Floats:
-        return _unless_cancelled(np.bincount(owner, parts, count), np.bincount(owner, np.abs(parts), count))
+    def total(owner: Ints, terms: Floats) -> Floats:
+        return _unless_cancelled(np.bincount(owner, terms, count), np.bincount(owner, np.abs(terms), count))
 
     linear = problem.coef * direction[problem.left] * (problem.right < 0)
     ends = rate * near.lower[variable], rate * near.upper[variable]
     owner = np.append(function, problem.owner)
     least, most = (total(owner, np.append(end, linear)) for end in (np.minimum(*ends), np.maximum(*ends)))
     curvature = total(function, rate * direction[variable])
-    feasible = _ends_feasible(problem, np.arange(count), least, most, curvature).all()
-    return bool(feasible and _falls_forever(most, curvature)[0])
+    if not _ends_feasible(problem, np.arange(count), least, most, curvature).all():
+        return False
+    # The direction is itself rounded, so the fall must stand out from the terms that make it up.
+    own = parts * (function == 0)
+    if curvature[0] != 0:
+        return bool(curvature[0] < -SAFETY * (own @ np.abs(direction[variable])))
+    size = np.abs(linear[: problem.start[1]]).sum() + (own * (rate != 0)) @ near.extent[variable]
+    return bool(most[0] < -SAFETY * size)
 
 
 def _in_whole_ratios(direction: Floats) -> Iterator[Floats]:

@@ -16,6 +16,7 @@ from scip_gtri.solving.challenge import refutation, warn_of_refutation
 from scip_gtri.solving.plan import Plan
 from scip_gtri.solving.remedies import after_open_gap, after_refutation
 from scip_gtri.solving.session import Session
+from scip_gtri.solving.verdict import Outcome
 from scip_gtri.tolerances import ABSOLUTE_GAP
 
 _LEAST_TURN = 2e5
@@ -120,8 +121,9 @@ class Contest:
         """Replace the rival by the next remedy; return whether there is one."""
         run, rival = self.run, self.rival
         if self._remedies is None and rival is not None:
-            best = run.host.upper_bound * run.unit
-            self._remedies = after_open_gap(run.planner, rival.plan, rival.is_certified, best, run.limits)
+            so_far = Outcome(Status.INACCURATE, run.incumbent(), run.bound_aside, -np.inf, 0, 0.0, rival.method)
+            so_far = replace(so_far, certified=rival.is_certified)
+            self._remedies = after_open_gap(run.planner, rival.plan, so_far, run.limits)
         if (plan := next(self._remedies or iter(()), None)) is None or not run.subject.is_whole:
             return False
         self.close()

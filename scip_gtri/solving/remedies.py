@@ -8,7 +8,7 @@ import numpy as np
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.scaling import is_treacherous
 from scip_gtri.solving.plan import Plan, Planner
-from scip_gtri.solving.verdict import GapLimits
+from scip_gtri.solving.verdict import GapLimits, Outcome
 from scip_gtri.tolerances import FEASTOL
 
 _REASON = "the last search has left the gap open"
@@ -29,8 +29,9 @@ def after_refutation(planner: Planner) -> Iterator[Plan]:
         yield Plan("scip", reason, planner.only_scaled)
 
 
-def after_open_gap(planner: Planner, failed: Plan, certified: bool, value: float, limits: GapLimits) -> Iterator[Plan]:
-    """The likeliest first. `value` is the incumbent's, which shows how finely the objective must be resolved."""
+def after_open_gap(planner: Planner, failed: Plan, so_far: Outcome, limits: GapLimits) -> Iterator[Plan]:
+    """The likeliest first. The incumbent's value shows how finely the objective must be resolved."""
+    certified, value = so_far.certified, so_far.value
     if not planner.subject.is_whole:
         if not is_treacherous(planner.subject.qcqp):
             plan = Plan("scip", _TIGHTENED, planner.basic, precise=True)
@@ -45,7 +46,11 @@ def after_open_gap(planner: Planner, failed: Plan, certified: bool, value: float
         yield with_lp
     elif with_lp.chain.unit < failed.chain.unit:
         yield with_lp
-    yield replace(with_lp, reason=_TIGHTENED, precise=True)
-    if with_lp.chain.moves or with_lp.method != "scip":
-        yield from _as_written(planner, f"{_REASON}, so the model is taken as it is written")
+    precise, differs = (
+        [replace(with_lp, reason=_TIGHTENED, precise=True)],
+        with_lp.chain.moves or with_lp.method != "scip",
+    )
+    as_written = list(_as_written(planner, f"{_REASON}, so the model is taken as it is written")) if differs else []
+    # An LP solver that has failed, and left no bound, would fail all the more with tighter tolerances.
+    yield from precise + as_written if np.isfinite(so_far.bound) else as_written + precise
     yield from () if certified else alone

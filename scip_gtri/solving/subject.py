@@ -54,7 +54,7 @@ class Subject:
         return bool(has_room and self.is_whole and not self.is_empty)
 
     def value(self, x: Floats) -> float:
-        return self.qcqp.objective(x)
+        return self.qcqp.accurate_value(x)
 
     def checked(self, x: Floats, repair: bool = False, thorough: bool = False) -> Floats | None:
         """The point snapped and with its helpers at their true values, if that is feasible or can be made so."""
