@@ -134,8 +134,8 @@ class Searches:
                 session.run.say("SCIP's LP solver failed.")
             with self._between_searches():
                 outcome = outcome_of(run := session.run, self.stopped, failed)
-            # Resumed from its root, SCIP's symmetry handling can lose the optimum.
-            may_resume = not (failed or run.ending) and (run.plan.alone or run.nodes > 1)
+            # Resumed from its root, SCIP's symmetry handling can lose the optimum. A proof would lose a node.
+            may_resume = not (failed or run.ending or self.hooks.record) and (run.plan.alone or run.nodes > 1)
             is_short = outcome.status == Status.INACCURATE and may_resume and session.model.getStatus() == "gaplimit"
             if not is_short or (share := next(shares, None)) is None:
                 return outcome

@@ -43,6 +43,10 @@ MODELS = {
         lp("[ - 2 x^2 - 4 y^2 ] / 2", "x + y <= 3; x - y >= -1", "x <= 1e9; y <= 1e9"),
         -9,
     ),
+    "a far bound as a row with a slack": (
+        lp("- 3 x + [ 10 x^2 - 2 x * y - 2 y^2 ] / 2", "x + s = 1e7", "x free; y <= 1"),
+        -1.8,
+    ),
     "a big-M on binaries": (
         lp("3 y - 2 a - 2 b + [ - 2 a * b ] / 2", "a - 1e6 y <= 0; b - 1e6 y <= 0", kinds="Binary\n a b y"),
         -2,

@@ -7,6 +7,7 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import pyscipopt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -29,8 +30,10 @@ from tests.support import (
     INSTANCES,
     build,
     close,
+    empty,
     feasible_points,
     linear_row,
+    minimise,
     plain_optimum,
     random_problem,
     solve_problem,
@@ -55,6 +58,7 @@ def outcome(status, value, bound):
         ("optimal", None, 3.0, "inaccurate", None),
         ("inaccurate", 10001.0, 10000.0, "optimal", 1e-4),
         ("timelimit", 2.0, 1.0, "timelimit", None),
+        ("timelimit", 2e-7, 1e-7, "timelimit", None),
         ("timelimit", 2.0, 2.0, "optimal", 0.0),
     ],
 )
@@ -68,6 +72,16 @@ def test_two_searches_share_their_best_but_not_a_bound_that_is_belied():
     assert merged(outcome("inaccurate", 9, 5), outcome("inaccurate", 5, 1), limits).status == "optimal"
     both = merged(outcome("inaccurate", 5, 1), outcome("infeasible", None, np.inf), limits)
     assert (both.status, both.value, both.bound) == ("inaccurate", 5, 1)
+
+
+class FixNearly(pyscipopt.Presol):
+    def __init__(self, *variables):
+        self.variables = variables
+
+    def presolexec(self, nrounds, presoltiming):
+        for variable in self.variables:
+            self.model.fixVar(self.model.getTransformedVar(variable), 5e-4 + 2e-7)
+        return {"result": pyscipopt.SCIP_RESULT.SUCCESS}
 
 
 def sabotage(monkeypatch, fault):
@@ -142,6 +156,19 @@ def test_units_follow_the_data_and_not_a_far_bound(unit):
     problem = random_problem(1, 4, rows=2)[0]
     far = replace(problem, box=Box(np.full(4, -1e12), np.full(4, 1e12))).rescaled(np.zeros(4), np.full(4, unit))
     assert np.abs(np.log2(balanced_units(far) / unit)).max() <= 4
+
+
+@pytest.mark.parametrize("method", ["sdp", "qcr"])
+def test_a_node_is_not_empty_because_scip_has_fixed_variables_by_its_own_tolerance(method):
+    """Our tolerance for the narrow row is 1e-8, and SCIP's 1e-6. Its presolve fixes both variables of it."""
+    model = empty()
+    a, b, x = model.addVar(ub=1e-3), model.addVar(ub=1e-3), [model.addVar(lb=-1, ub=2) for _ in range(3)]
+    model.addCons(a + b == 1e-3)
+    minimise(model, x[0] * x[1] - x[1] * x[2] + x[0] * x[2] + x[0])
+    model.includeRelax(relaxator := (scip_gtri.SdpRelax if method == "sdp" else scip_gtri.QcrRelax)())
+    model.includePresol(FixNearly(a, b), "nearly", "", 10**7, 1)
+    model.optimize()
+    assert relaxator.statistics.calls and model.getDualbound() == pytest.approx(-9, abs=1e-4)
 
 
 def test_a_point_at_a_degenerate_vertex_is_repaired():

@@ -9,6 +9,7 @@ import numpy as np
 
 from scip_gtri.arrays import EPSILON
 from scip_gtri.presolve.step import Context, Step
+from scip_gtri.problem.feasibility import unit_terms
 from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
 from scip_gtri.tolerances import FEASTOL
@@ -19,8 +20,10 @@ _BIG = 64.0
 
 def has_huge_m(problem: Qcqp) -> bool:
     """Whether an integer that SCIP takes for whole can still move a row by all that another of its variables can."""
+    if not problem.has_integers:
+        return False
     smallest = np.full(problem.function_count, np.inf)
-    np.minimum.at(smallest, problem.owner, np.abs(problem.coef))
+    np.minimum.at(smallest, problem.owner, unit_terms(problem))
     on_integer = problem.integer[problem.left] & (problem.right == ONE) & (problem.owner > 0)
     return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
 
@@ -30,7 +33,7 @@ def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | N
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
     switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
     smallest = np.full(count, np.inf)
-    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    np.minimum.at(smallest, owner, unit_terms(problem))
     if not (switch & (np.abs(problem.coef) > _BIG * smallest[owner])).any():
         return None
     # Each row is read as `terms <= side`.

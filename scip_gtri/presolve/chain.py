@@ -149,7 +149,7 @@ class Chain:
             problem = step.problem
             after = Watch(problem, snapped(problem, step.forward(watch.point)), watch.slack / step.unit)
             missed = excess(problem, after.point) > WATCHED * problem.magnitudes(after.point) + SCIP_EPSILON
-            if missed.any() or after.value * step.unit > watch.value + watch.slack:
+            if missed.any() or (after.value - problem.tolerance[0]) * step.unit > watch.value + watch.slack:
                 raise LostOptimumError(f"the reformulation {step.note!r} loses the optimum {watch.point.tolist()}")
             watch = after
         return watch

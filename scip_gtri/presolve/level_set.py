@@ -59,7 +59,10 @@ def confine(problem: Qcqp, context: Context) -> Step | None:
     root = np.sqrt(squares[chosen])
     if (least := _least_eigenvalue(objective, chosen, root)) < ROUNDED_DATA:
         return None
-    if (x := repaired(problem, box.clip(np.zeros(problem.size)))) is None:
+    # A point that leaves them near zero is likely to be the better one.
+    origin = box.clip(np.zeros(problem.size))
+    x = repaired(replace(problem, box=Box(*np.where(chosen, origin, problem.box))), origin)
+    if x is None and (x := repaired(problem, origin)) is None:
         return None
     reach = np.full(problem.size, np.inf)
     with np.errstate(invalid="ignore", over="ignore"):

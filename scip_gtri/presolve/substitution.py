@@ -16,7 +16,7 @@ from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import sum_of_others, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
-from scip_gtri.tolerances import SHARE_OF_A_STEP
+from scip_gtri.tolerances import FAR, SHARE_OF_A_STEP
 
 _SMALLEST_PIVOT = 1e-3
 """Relative to how much the row's other terms vary."""
@@ -46,6 +46,7 @@ def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
         stable = ~((most - least)[terms] < _SMALLEST_PIVOT * (high - low)) | np.isinf(high - low)
     stable &= ~(problem.tolerance[row] > SHARE_OF_A_STEP * (most - least)[terms])
     length, curved = np.diff(problem.start)[row], problem.quadratic[variable]
+    stable &= ~curved | (np.abs(problem.rhs[row]) < FAR * np.abs(problem.coef[terms]))  # its square would cancel
     # An integer with bounds of its own is a decision, not a name for a sum.
     usable = stable & (implied | (~problem.integer[variable] & (~curved | (length == 2))))
     uses = np.bincount(problem.left[problem.start[1] :], minlength=problem.size)[variable]

@@ -45,6 +45,12 @@ def _sizes(problem: Qcqp) -> Floats:
     return np.where(sizes > 0, sizes, np.inf)
 
 
+def unit_terms(problem: Qcqp) -> Floats:
+    """Each term's size with its variables at 1, or at their widths if those are less."""
+    unit = np.append(np.where(problem.box.free, np.minimum(problem.box.upper - problem.box.lower, 1.0), 1.0), 1.0)
+    return np.abs(problem.coef) * unit[problem.left] * unit[problem.right]
+
+
 def _effective_sides(problem: Qcqp) -> Floats:
     """The size that a linear row's tolerance is relative to. Integers are exact, so a big-M does not count.
 
@@ -59,7 +65,7 @@ def _effective_sides(problem: Qcqp) -> Floats:
         left = np.fmin(*(np.abs(end - np.clip(end, least, most)) for end in (problem.lhs, problem.rhs)))
     smallest, largest = np.full(count, np.inf), np.zeros(count)
     np.minimum.at(smallest, owner, np.abs(problem.coef))
-    np.maximum.at(largest, owner, np.abs(problem.coef) * ~on_integer)
+    np.maximum.at(largest, owner, unit_terms(problem) * ~on_integer)
     return np.fmin(side, np.where(largest > 0, np.fmax(left, largest), smallest * SHARE_OF_A_STEP / FEASTOL))
 
 

@@ -13,8 +13,10 @@ from scip_gtri.result import Result, Solution, Status, relative_gap
 from scip_gtri.solving.plan import RELAXATION_METHODS
 from scip_gtri.solving.run import Run
 from scip_gtri.solving.verdict import Outcome, Point, judged
-from scip_gtri.tolerances import FAR
+from scip_gtri.tolerances import ABSOLUTE_GAP, FAR
 
+_SCIPS_SLACK = 5.0
+"""SCIP misjudges an objective by its tolerance in each row that ties it."""
 _STATUSES = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
@@ -73,7 +75,8 @@ def outcome_of(run: Run, stopped: Callable[[], bool] = lambda: True, failed: boo
         outcome = replace(outcome, status=Status.INACCURATE, bound=-np.inf)
     elif status == Status.INFEASIBLE:
         return replace(outcome, point=None, bound=np.inf, root_bound=np.inf)
-    return judged(outcome, run.limits)
+    # A small objective has been magnified, and is first held to the gap in that unit.
+    return judged(outcome, run.limits._replace(least=ABSOLUTE_GAP * min(_SCIPS_SLACK * run.plan.chain.unit, 1.0)))
 
 
 def _solution(problem: Problem, point: Point, variables: Sequence[pyscipopt.Variable]) -> Solution:

@@ -46,10 +46,8 @@ def after_open_gap(planner: Planner, failed: Plan, so_far: Outcome, limits: GapL
         yield with_lp
     elif with_lp.chain.unit < failed.chain.unit:
         yield with_lp
-    precise, differs = (
-        [replace(with_lp, reason=_TIGHTENED, precise=True)],
-        with_lp.chain.moves or with_lp.method != "scip",
-    )
+    precise = [replace(with_lp, reason=_TIGHTENED, precise=True)]
+    differs = with_lp.chain.moves or with_lp.method != "scip"
     as_written = list(_as_written(planner, f"{_REASON}, so the model is taken as it is written")) if differs else []
     # An LP solver that has failed, and left no bound, would fail all the more with tighter tolerances.
     yield from precise + as_written if np.isfinite(so_far.bound) else as_written + precise

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.solving.plan import Plan
-from scip_gtri.tolerances import ABSOLUTE_GAP, PRECISE_FEASTOL
+from scip_gtri.tolerances import ABSOLUTE_GAP, FAR, PRECISE_FEASTOL
 
 _HANDLERS = ("quadratic", "convex", "concave", "soc", "bilinear", "perspective", "quotient", "signomial")
 _HEURISTICS = ("alns", "clique", "feasjump", "locks", "multistart", "oneopt", "shiftandpropagate", "trivial", "vbounds")
@@ -67,7 +68,18 @@ def absolute_gap(plan: Plan) -> float:
     box, (left, right, coef) = problem.box, problem.terms(0)
     width = np.append(np.where(box.finite, box.upper - box.lower, 0.0), 1.0)
     variation = plan.chain.unit * float(np.linalg.norm(coef * width[left] * width[right]))
-    return ABSOLUTE_GAP * min(_SAFE_SHARE, 0.1 * variation or 1.0)
+    return ABSOLUTE_GAP * min(_SAFE_SHARE, 0.1 * variation or 1.0, plan.chain.unit)
+
+
+def _aggregation_cancels(problem: Qcqp) -> bool:
+    """Whether SCIP's presolve could replace a variable by a difference of far numbers, as x by 1e6 - s in x^2."""
+    if not (equal := problem.is_linear & (problem.lhs == problem.rhs)).any():
+        return False
+    smallest, owner = np.full(problem.function_count, np.inf), problem.owner
+    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    far_side = (np.abs(problem.rhs) >= FAR * smallest)[owner] & problem.quadratic[problem.left]
+    big_m = (np.abs(problem.coef) >= FAR * smallest[owner]) & problem.binary[problem.left]
+    return bool((equal[owner] & (far_side | big_m)).any())
 
 
 def restrain(parameters: Parameters, all_quadratic: bool, may_resume: bool) -> None:
@@ -89,6 +101,8 @@ def set_up(parameters: Parameters, plan: Plan, unit: float) -> None:
     elif plan.relaxes:
         # Otherwise SCIP's nonlinear handler branches by itself and never asks our rule.
         changes["constraints/nonlinear/branching/external"] = True
+    if not (plan.alone or plan.apart) and _aggregation_cancels(plan.chain.problem):
+        changes["presolving/donotaggr"] = True
     for name, value in changes.items():
         parameters.borrow(name, value)
     if plan.precise:

@@ -47,20 +47,22 @@ class GapLimits(NamedTuple):
 
     relative: float
     absolute: float = 0.0
+    least: float = ABSOLUTE_GAP
+    """The difference that always counts as closed. A search may be held to less, but never allowed more."""
 
     def allowed(self, value: float) -> float:
         """About how far a bound may lie below this value."""
-        return max(self.relative * abs(value), self.absolute, ABSOLUTE_GAP)
+        return max(self.relative * abs(value), self.absolute, self.least)
 
     def closed_gap(self, value: float, bound: float) -> float | None:
         """The gap to report, if it is closed."""
         if not np.isfinite([value, bound]).all():
             return None
-        gap = relative_gap(value, bound)
-        if gap is not None and gap <= self.relative:
+        gap, difference = relative_gap(value, bound), value - bound
+        if value * bound > 0 and difference / min(abs(value), abs(bound)) <= self.relative:
             return gap
-        if value - bound <= max(self.absolute, ABSOLUTE_GAP):
-            return gap if gap is not None and value - bound > ABSOLUTE_GAP else 0.0
+        if difference <= max(self.absolute, self.least):
+            return gap if gap is not None and difference > self.least else 0.0
         return None
 
 
@@ -71,6 +73,8 @@ def judged(outcome: Outcome, limits: GapLimits) -> Outcome:
     # A bound can pass the incumbent by SCIP's tolerance, and a root that is cut off has an infinite one.
     bound = min(outcome.bound, outcome.value)
     status = outcome.status
+    if status not in ENDED:  # an objective of small values is not solved just because it has run out of time
+        limits = limits._replace(least=0.0)
     gap = None if status == Status.INTERRUPTED else limits.closed_gap(outcome.value, bound)
     status = Status.OPTIMAL if gap is not None else Status.INACCURATE if status == Status.OPTIMAL else status
     return replace(outcome, status=status, bound=bound, root_bound=min(outcome.root_bound, bound), gap=gap)
