@@ -7,6 +7,7 @@ import pytest
 
 from scip_gtri.presolve.chain import FOR_LP, FOR_SDP
 from scip_gtri.presolve.step import Context
+from scip_gtri.presolve.widening import faint_terms
 from scip_gtri.problem import generate
 from scip_gtri.problem.feasibility import is_feasible, snapped, with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
@@ -14,7 +15,7 @@ from scip_gtri.problem.structure import objective_step
 from scip_gtri.problem.watch import Watch
 from scip_gtri.solving.subject import Subject
 from tests import hostile, originals
-from tests.support import close, feasible_points, plain_optimum, solve_problem
+from tests.support import close, feasible_points, linear_row, plain_optimum, solve_problem
 
 EVERYTHING = Context(may_drop_optima=True, may_move=True)
 
@@ -64,6 +65,12 @@ def test_a_convex_objective_confines_its_variables():
         chain = chain_of(free)
         assert chain.problem.box.extent.max() < 1e4
         assert close(chain.carry(Watch(free, known.point, 1e-9)).value * chain.unit, known.optimum)
+
+
+def test_a_term_that_scip_would_drop_goes_into_the_sides():
+    rows, box = [linear_row([1, -1e-10], -np.inf, 1)], Box(np.zeros(2), np.array([5, 2e10]))
+    step = faint_terms(Qcqp.build(Terms.dense(np.zeros((2, 2)), np.array([-1, 5e-10])), rows, box), EVERYTHING)
+    assert np.abs(step.problem.coef).min() == 1 and step.problem.rhs[1] == pytest.approx(3) and step.problem.offset == 0
 
 
 def test_without_the_right_to_drop_optima_each_feasible_point_stays():

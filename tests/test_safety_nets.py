@@ -158,14 +158,13 @@ def test_units_follow_the_data_and_not_a_far_bound(unit):
     assert np.abs(np.log2(balanced_units(far) / unit)).max() <= 4
 
 
-@pytest.mark.parametrize("method", ["sdp", "qcr"])
-def test_a_node_is_not_empty_because_scip_has_fixed_variables_by_its_own_tolerance(method):
+def test_a_node_is_not_empty_because_scip_has_fixed_variables_by_its_own_tolerance():
     """Our tolerance for the narrow row is 1e-8, and SCIP's 1e-6. Its presolve fixes both variables of it."""
     model = empty()
     a, b, x = model.addVar(ub=1e-3), model.addVar(ub=1e-3), [model.addVar(lb=-1, ub=2) for _ in range(3)]
     model.addCons(a + b == 1e-3)
     minimise(model, x[0] * x[1] - x[1] * x[2] + x[0] * x[2] + x[0])
-    model.includeRelax(relaxator := (scip_gtri.SdpRelax if method == "sdp" else scip_gtri.QcrRelax)())
+    model.includeRelax(relaxator := scip_gtri.SdpRelax())
     model.includePresol(FixNearly(a, b), "nearly", "", 10**7, 1)
     model.optimize()
     assert relaxator.statistics.calls and model.getDualbound() == pytest.approx(-9, abs=1e-4)

@@ -19,12 +19,12 @@ _BIG = 64.0
 
 
 def has_huge_m(problem: Qcqp) -> bool:
-    """Whether an integer that SCIP takes for whole can still move a row by all that another of its variables can."""
+    """Whether an integer that SCIP takes for whole can still move a function by all that another variable can."""
     if not problem.has_integers:
         return False
     smallest = np.full(problem.function_count, np.inf)
     np.minimum.at(smallest, problem.owner, unit_terms(problem))
-    on_integer = problem.integer[problem.left] & (problem.right == ONE) & (problem.owner > 0)
+    on_integer = problem.integer[problem.left] & np.append(problem.integer, True)[problem.right]
     return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
 
 

@@ -124,11 +124,12 @@ class Contest:
             so_far = Outcome(Status.INACCURATE, run.incumbent(), run.bound_aside, -np.inf, 0, 0.0, rival.method)
             so_far = replace(so_far, certified=rival.is_certified)
             self._remedies = after_open_gap(run.planner, rival.plan, so_far, run.limits)
-        if (plan := next(self._remedies or iter(()), None)) is None or not run.subject.is_whole:
+        others = (plan for plan in self._remedies or () if not (plan.alone and run.plan.alone))
+        if (plan := next(others, None)) is None or not run.subject.is_whole:
             return False
         self.close()
         run.say(str(plan))
-        self.rival, self._over = Apart(run, plan, self.new_session), False
+        self.rival, self._other, self._over = Apart(run, plan, self.new_session), _Record(), False
         return True
 
     def _hand_over(self) -> None:
@@ -192,6 +193,8 @@ class Contest:
             if not stands and (status != Status.INFEASIBLE_OR_UNBOUNDED or run.best is not None) and self._go_on():
                 return
             closed = run.bound_aside / run.unit >= run.target()
+        elif run.plan.alone and not closed and status in (Status.OPTIMAL, Status.INACCURATE) and self._go_on():
+            return
         if closed or (self._over and run.plan.apart):
             self._hand_over()
         if self._over and run.plan.apart and not closed:
@@ -217,6 +220,7 @@ class Contest:
         if left[0] is not None and left[1] is not None and min(left[0], left[1]) < np.inf:
             mine, its = mine**0.5 * left[0], its**0.5 * left[1]
         least, level, most = _RIVALS_SHARE
+        least = max(least, run.plan.rivals_share)
         lead = mine / its if 0 < its < np.inf else float(its == 0 or mine == np.inf)
         self._due = other.work / min(max(level * min(lead, 1e6), least), most if run.plan.alone else _MOST_AGAINST_LP)
         return run.work < self._due

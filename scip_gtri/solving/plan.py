@@ -54,6 +54,8 @@ class Plan:
     """Whether the host only waits while the problem is solved in models of our own."""
     patience: float = np.inf
     """The work after which another method gets a try."""
+    rivals_share: float = 0.0
+    """The least work that it then gets, as a multiple of this one's."""
     precise: bool = False
     """Whether SCIP's tolerances are tightened and its dual reductions off, because a search has left the gap open."""
 
@@ -151,7 +153,7 @@ class Planner:
 
     @property
     def _strains_scip(self) -> bool:
-        """Whether it has a big-M beyond SCIP's tolerance, or units that must be changed for it."""
+        """Whether it has a big-M or a penalty beyond SCIP's tolerance, or units that must be changed for it."""
         return has_huge_m(self.subject.qcqp) or scale(self.subject.folded.problem, self.context) is not None
 
     def obstacle(self, problem: Qcqp) -> str:
@@ -224,7 +226,8 @@ class Planner:
         searched, order = self._for_sdp.searched, order_of(problem)
         if order <= _QUICK_ORDER and _degree(searched) < 1 and not self._need_for_lp(problem) and self._strains_scip:
             reason = "the model's numbers differ too much in size for SCIP's tolerances"
-            return Plan("sdp", reason, self._for_sdp, alone=True, patience=_PATIENCE_WITH_LP)
+            # Once the SDP has had its say, the structure counts again, and that favours the LP.
+            return Plan("sdp", reason, self._for_sdp, alone=True, patience=_PATIENCE_WITH_LP, rivals_share=3.0)
         if not (problem.integer & problem.box.free).any() and is_convex(searched):
             return self.with_lp("the objective and all quadratic rows are convex")
         shape = f"{len(searched.products)} products among {order_of(searched)} variables"

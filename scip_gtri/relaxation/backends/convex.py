@@ -22,7 +22,8 @@ def solve_qp(sdp: Sdp, solver: ProgramSolver, goal: Goal) -> Solution:
     columns, order = np.append(tables.position[0, 1:], np.arange(tables.size, frame.size)), frame.order
     matrix = rows.matrix[:, columns]
     linear = np.flatnonzero(np.diff(matrix.indptr) == np.diff(rows.matrix.indptr))
-    norms = np.maximum(np.sqrt((matrix[linear] ** 2).sum(axis=1)), 1e-300)
+    norms = np.sqrt((matrix[linear] ** 2).sum(axis=1))
+    norms[norms == 0] = 1.0
     scale, ones = float(np.abs(sdp.objective).max()) or 1.0, np.ones(len(columns))
     program = Program(
         sdp.objective[columns] / scale,
