@@ -150,17 +150,20 @@ def disagreement(seed):
     return "", ours.status
 
 
-def main(first, count):
+def long_run(judge, first, count):
+    """Print each fault, and each model that is given up; return the exit code."""
     statuses, wrong = Counter(), 0
     for seed in range(first, first + count):
-        problem, status = disagreement(seed)
+        fault, status = judge(seed)
         statuses[str(status)] += 1
-        wrong += bool(problem)
-        if problem or status in ("timelimit", "inaccurate"):
-            print(f"seed {seed}, {VARIANTS[seed % len(VARIANTS)]}: {problem or status}", flush=True)
-    print(f"{count} models, {wrong} wrong: {dict(statuses)}; proofs: {dict(PROOFS)}")
+        wrong += bool(fault)
+        if fault or status in ("timelimit", "inaccurate"):
+            print(f"seed {seed}: {fault or status}", flush=True)
+    print(f"{count} models, {wrong} wrong: {dict(statuses)}")
     return int(wrong > 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    code = long_run(disagreement, *map(int, sys.argv[1:]))
+    print(f"proofs: {dict(PROOFS)}")
+    sys.exit(code)

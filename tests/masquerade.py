@@ -5,7 +5,7 @@ For a long run: python -m tests.masquerade FIRST_SEED COUNT
 
 import sys
 import warnings
-from collections import Counter
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.scip.extraction import extract
 from scip_gtri.solving.challenge import REFUTED
 from tests import originals
-from tests.differential import scip_can_hold
+from tests.differential import long_run, scip_can_hold
 from tests.disguises import disguised
 from tests.support import as_problem, build
 
@@ -134,17 +134,5 @@ def disagreement(seed, with_public=False):
     return fault and f"{names}: {fault}", str(result.status)
 
 
-def main(first, count):
-    statuses, wrong = Counter(), 0
-    for seed in range(first, first + count):
-        fault, status = disagreement(seed, with_public=True)
-        statuses[status] += 1
-        wrong += bool(fault)
-        if fault or status in ("timelimit", "inaccurate"):
-            print(f"seed {seed}: {fault or status}", flush=True)
-    print(f"{count} models, {wrong} wrong: {dict(statuses)}")
-    return int(wrong > 0)
-
-
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(long_run(partial(disagreement, with_public=True), *map(int, sys.argv[1:])))

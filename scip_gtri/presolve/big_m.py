@@ -22,8 +22,7 @@ def has_huge_m(problem: Qcqp) -> bool:
     """Whether an integer that SCIP takes for whole can still move a function by all that another variable can."""
     if not problem.has_integers:
         return False
-    smallest = np.full(problem.function_count, np.inf)
-    np.minimum.at(smallest, problem.owner, unit_terms(problem))
+    smallest = problem.least_in_each(unit_terms(problem))
     on_integer = problem.integer[problem.left] & np.append(problem.integer, True)[problem.right]
     return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
 
@@ -32,9 +31,9 @@ def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | N
     owner, count = problem.owner, problem.function_count
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
     switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
-    smallest = np.full(count, np.inf)
-    np.minimum.at(smallest, owner, unit_terms(problem))
-    if not (switch & (np.abs(problem.coef) > _BIG * smallest[owner])).any():
+    if not switch.any():
+        return None
+    if not (switch & (np.abs(problem.coef) > _BIG * problem.least_in_each(unit_terms(problem))[owner])).any():
         return None
     # Each row is read as `terms <= side`.
     sign, box = np.where(np.isfinite(problem.rhs), 1.0, -1.0), derived_box(problem)

@@ -43,8 +43,7 @@ def _largest_terms(problem: Qcqp, units: Floats) -> Floats:
 
 def _divisors(problem: Qcqp, units: Floats, max_unit: float) -> Floats:
     """What each function is divided by. A big-M must not push the other terms of its row into SCIP's tolerances."""
-    largest, smallest = _largest_terms(problem, units), np.full(problem.function_count, np.inf)
-    np.minimum.at(smallest, problem.owner, _term_sizes(problem, units))
+    largest, smallest = _largest_terms(problem, units), problem.least_in_each(_term_sizes(problem, units))
     divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _SMALL, largest / _LARGE), 1.0))
     needed = min(max(largest[0] / _OBJECTIVE_LEVEL, 1.0), max(max_unit, largest[0] / SCIP_HUGE))
     divisors[0] = min(divisors[0], needed)

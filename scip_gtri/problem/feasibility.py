@@ -63,8 +63,7 @@ def _effective_sides(problem: Qcqp) -> Floats:
     least, most = (np.bincount(owner[on_integer], end[on_integer], count) for end in term_ranges(problem, problem.box))
     with np.errstate(invalid="ignore"):
         left = np.fmin(*(np.abs(end - np.clip(end, least, most)) for end in (problem.lhs, problem.rhs)))
-    smallest, largest = np.full(count, np.inf), np.zeros(count)
-    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    smallest, largest = problem.least_in_each(np.abs(problem.coef)), np.zeros(count)
     np.maximum.at(largest, owner, unit_terms(problem) * ~on_integer)
     return np.fmin(side, np.where(largest > 0, np.fmax(left, largest), smallest * SHARE_OF_A_STEP / FEASTOL))
 

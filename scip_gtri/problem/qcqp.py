@@ -331,6 +331,12 @@ class Qcqp:
         sizes = np.abs(self.coef) * point[self.left] * point[self.right]
         return np.bincount(self.owner, sizes, self.function_count).astype(float)
 
+    def least_in_each(self, values: Floats) -> Floats:
+        """For each function, the least of its terms' values; infinity if it has no term."""
+        least = np.full(self.function_count, np.inf)
+        np.minimum.at(least, self.owner, values)
+        return least
+
     def sums_are_exact(self, x: Floats) -> bool:
         """Whether the data and the point have so few binary digits that moving the origin there rounds nothing."""
         if (self.coef * 2**10 % 1).any() or (x * 2**5 % 1).any():

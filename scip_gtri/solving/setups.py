@@ -75,8 +75,7 @@ def _aggregation_cancels(problem: Qcqp) -> bool:
     """Whether SCIP's presolve could replace a variable by a difference of far numbers, as x by 1e6 - s in x^2."""
     if not (equal := problem.is_linear & (problem.lhs == problem.rhs)).any():
         return False
-    smallest, owner = np.full(problem.function_count, np.inf), problem.owner
-    np.minimum.at(smallest, owner, np.abs(problem.coef))
+    smallest, owner = problem.least_in_each(np.abs(problem.coef)), problem.owner
     far_side = (np.abs(problem.rhs) >= FAR * smallest)[owner] & problem.quadratic[problem.left]
     big_m = (np.abs(problem.coef) >= FAR * smallest[owner]) & problem.binary[problem.left]
     return bool((equal[owner] & (far_side | big_m)).any())
