@@ -20,6 +20,12 @@ def test_no_disguise_changes_an_answer(first):
     assert sum(status in ("optimal", "infeasible") for _, status in answers.values()) >= 15
 
 
+@pytest.mark.parametrize("seed", [8012, 14078])
+def test_rare_disguises(seed):
+    """Bounds of 1e12 on an integer, under SCIP's LP; a big-M in the side of a row in small units."""
+    assert masquerade.disagreement(seed) == ("", "optimal")
+
+
 @pytest.mark.parametrize(("seed", "size"), [(35, 63), (1035, 63), (4035, 306)])
 def test_disguises_reach_the_five_point_rows_and_the_low_rank_bound(seed, size):
     assert masquerade.case(seed)[0].problem.size >= size

@@ -21,7 +21,7 @@ from scip_gtri.problem.intervals import (
 from scip_gtri.problem.narrowing import CAPPING, Gate
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.problem.slopes import slopes_over
-from scip_gtri.tolerances import CANCELLATION
+from scip_gtri.tolerances import CANCELLATION, SCIP_EPSILON
 
 
 def _rises_from(least: Floats, square: Floats, size: Floats) -> Floats:
@@ -67,6 +67,13 @@ def cap_factors(problem: Qcqp, context: Context) -> Step | None:
     wanted = problem.quadratic & ~problem.box.finite & context.may_drop_optima
     wanted[problem.left[problem.left == problem.right]] = False
     return _capped(problem, wanted & ~fill_missing_bounds(problem, problem.box).finite) if wanted.any() else None
+
+
+def cap_farthest(problem: Qcqp, context: Context) -> Step | None:
+    """For SCIP, beside whose epsilon such a bound hides a whole unit. Its dual reductions have then lost optima."""
+    wanted = problem.box.finite & (problem.box.extent * SCIP_EPSILON >= 1) & far_ends(problem.box).any(axis=0)
+    step = _capped(problem, wanted & (problem.in_rows | problem.in_objective) & context.may_drop_optima)
+    return step and replace(step, note="far bounds are capped", moves=True)
 
 
 def _capped(problem: Qcqp, wanted: Mask) -> Step | None:

@@ -43,6 +43,7 @@ FOR_LP: tuple[Reformulation, ...] = (
     bounds.tighten_far,
     big_m.tighten_for_scip,
     caps.cap_factors,
+    caps.cap_farthest,
     level_set.confine,
     widening.rounded_data,
     scaling.scale,

@@ -54,7 +54,8 @@ def unit_terms(problem: Qcqp) -> Floats:
 def _effective_sides(problem: Qcqp) -> Floats:
     """The size that a linear row's tolerance is relative to. Integers are exact, so a big-M does not count.
 
-    It is what the integers' terms can leave of the side, as 5 in x + 1e9 z <= 1e9 + 5.
+    It is what the integers' terms can leave of the side, as 5 in x + 1e9 z <= 1e9 + 5. Where they can leave
+    nothing, the other variables get the tolerance that they have on their bounds.
     """
     side = np.minimum(np.abs(problem.lhs), np.abs(problem.rhs))
     if not problem.has_integers or not (problem.is_linear & (side > 1) & np.isfinite(side)).any():
@@ -65,7 +66,7 @@ def _effective_sides(problem: Qcqp) -> Floats:
         left = np.fmin(*(np.abs(end - np.clip(end, least, most)) for end in (problem.lhs, problem.rhs)))
     smallest, largest = problem.least_in_each(np.abs(problem.coef)), np.zeros(count)
     np.maximum.at(largest, owner, unit_terms(problem) * ~on_integer)
-    return np.fmin(side, np.where(largest > 0, np.fmax(left, largest), smallest * SHARE_OF_A_STEP / FEASTOL))
+    return np.fmin(side, np.where(largest > 0, np.where(left > 0, left, largest), smallest * SHARE_OF_A_STEP / FEASTOL))
 
 
 def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:

@@ -87,12 +87,12 @@ def far_ends(box: Box) -> Mask:
 
 
 def tightened(box: Box, proposed: Box) -> Box:
-    """The proposed bounds, where they halve a range. It is left no narrower than 1, which is ordinary."""
+    """The proposed bounds, where they take a quarter off a range. It is left no narrower than 1, which is ordinary."""
     inner = box.intersect(proposed)
     if (inner.lower > inner.upper).any():
         return box
     width = inner.upper - inner.lower
-    gains = (width < 0.5 * (box.upper - box.lower)) & (box.upper - box.lower > 4)
+    gains = (width < 0.75 * (box.upper - box.lower)) & (box.upper - box.lower > 4)
     spare = np.where(gains, np.maximum(1 - width, 0.0), np.inf)
     return box.intersect(Box(inner.lower - spare, inner.upper + spare))
 

@@ -17,6 +17,7 @@ from scip_gtri.relaxation.certificate import certify, dual_residual
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the certificate refuses what a failed solve has blown up
 def solve_qp(sdp: Sdp, solver: ProgramSolver, goal: Goal) -> Solution:
     frame, tables, rows = sdp.frame, sdp.frame.packing, sdp.rows
     columns, order = np.append(tables.position[0, 1:], np.arange(tables.size, frame.size)), frame.order
