@@ -73,7 +73,7 @@ class Contest:
             run.hooks.between_nodes(run)
         if run.nodes_aside and (run.nodes_left == 0 or run.host.scip.stopped()):
             self._hand_over()
-        if max(run.bound_aside, run.floor) / run.unit >= run.target() > -np.inf:
+        if (known := max(run.bound_aside, run.floor)) > -np.inf and known / run.unit >= run.target():
             self._hand_over()
         elif run.method != run.plan.method and not run.plan.apart and run.own_bound > run.bound_aside:
             run.method, run.root_bound = run.plan.method, None
