@@ -27,7 +27,7 @@ def has_huge_m(problem: Qcqp) -> bool:
     return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
 
 
-def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | None:
+def tighten(problem: Qcqp, context: Context) -> Step | None:
     owner, count = problem.owner, problem.function_count
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
     switch = one_sided[owner] & (problem.right == ONE) & problem.binary[problem.left]
@@ -63,9 +63,10 @@ def tighten(problem: Qcqp, context: Context, for_scip: bool = False) -> Step | N
         rhs=np.where(rows & (sign > 0), side, problem.rhs),
         tolerance=problem.tolerance + np.diff(problem.start) * EPSILON * (size + moved),
     )
-    # SCIP lowers a big-M itself, but from this size on it has lost optima before it does.
-    return Step(lowered, "big-M coefficients are lowered", moves=for_scip and has_huge_m(problem))
+    return Step(lowered, "big-M coefficients are lowered")
 
 
 def tighten_for_scip(problem: Qcqp, context: Context) -> Step | None:
-    return tighten(problem, context, for_scip=True)
+    step = tighten(problem, context)
+    # SCIP lowers a big-M itself, but from this size on it has lost optima before it does.
+    return None if step is None else replace(step, moves=has_huge_m(problem))

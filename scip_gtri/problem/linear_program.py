@@ -1,6 +1,5 @@
 """The one way to HiGHS, which solves the LPs that we need outside SCIP."""
 
-import threading
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from scip_gtri.arrays import Floats
 from scip_gtri.loading import current_loading
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.sparse import Sparse
-from scip_gtri.waiting import unless_stopped
+from scip_gtri.waiting import told_if_left
 
 _ITERATIONS_PER_LINE = 20
 """For each row and column. The simplex method needs about one, unless it cycles."""
@@ -43,7 +42,7 @@ def minimise_each(
     """
     if not (np.isfinite(matrix.data).all() and np.isfinite(sides).all()):
         return None
-    linprog, left_behind = _load_linprog(), threading.Event()
+    linprog = _load_linprog()
     options = {
         "presolve": False,  # it can loop forever on an unbounded LP
         "maxiter": 1000 + _ITERATIONS_PER_LINE * sum(matrix.shape),
@@ -54,10 +53,7 @@ def minimise_each(
         result = linprog(cost, matrix, sides, bounds=np.column_stack(box), options=options)
         return LpSolution(result.x, result.fun, np.minimum(result.ineqlin.marginals, 0)) if result.success else None
 
-    try:
-        return unless_stopped(lambda: [solve(cost) for cost in costs if not left_behind.is_set()], stopped)
-    finally:
-        left_behind.set()
+    return told_if_left(lambda left_behind: [solve(cost) for cost in costs if not left_behind()], stopped)
 
 
 def minimise(cost: Floats, matrix: Sparse, sides: Floats, box: Box, stopped: Callable[[], bool]) -> LpSolution | None:

@@ -91,11 +91,10 @@ def _lp_step(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Floats | 
 
 def _by_lp(problem: Qcqp, x: Floats) -> Floats | None:
     """Newton's method fails at a degenerate vertex, where it cannot tell which bounds to leave."""
-    deadline: list[float] = []
+    deadline = cache(lambda: time.monotonic() + _LP_SECONDS)  # the clock starts once the solver is loaded
 
-    def stopped() -> bool:  # the clock starts once the solver is loaded
-        deadline.append(time.monotonic() + _LP_SECONDS)
-        return time.monotonic() > deadline[0]
+    def stopped() -> bool:
+        return deadline() < time.monotonic()
 
     for _ in range(_LP_STEPS):
         if (step := _lp_step(problem, x, stopped)) is None:

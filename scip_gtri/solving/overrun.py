@@ -6,16 +6,16 @@ the best solution and bound so far, and the thread ends by itself after the step
 
 import contextvars
 import queue
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from scip_gtri.result import Progress, Status
 from scip_gtri.solving.verdict import Outcome, Point
+from scip_gtri.waiting import in_a_thread
 
 _GRACE = 1.0
 
@@ -41,16 +41,8 @@ class Overrun:
         self, solve: Callable[[], Outcome], interrupt: Callable[[], None], is_due: Callable[[], bool]
     ) -> Outcome | None:
         """The outcome, or None if the solve has been left behind."""
-        future: Future[Outcome] = Future()
-
-        def work() -> None:
-            try:
-                future.set_result(solve())
-            except BaseException as error:
-                future.set_exception(error)
-            self._states.put(None)
-
-        threading.Thread(target=contextvars.copy_context().run, args=(work,), name="scip-gtri").start()
+        future = in_a_thread(partial(contextvars.copy_context().run, solve), "scip-gtri")
+        future.add_done_callback(lambda _: self._states.put(None))
         self.abandoned, until, signalled = True, np.inf, False
         try:
             while time.monotonic() < until:

@@ -1,6 +1,5 @@
 """Clarabel, the open interior-point solver, for SDPs, QPs and LPs."""
 
-import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 
@@ -11,7 +10,7 @@ from scipy.sparse import csc_matrix, diags_array, triu, vstack
 from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.program import Answer, Program
 from scip_gtri.relaxation.sdp import packing
-from scip_gtri.waiting import unless_stopped
+from scip_gtri.waiting import told_if_left
 
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
 _UNBOUNDED = ("DualInfeasible", "AlmostDualInfeasible")
@@ -53,11 +52,7 @@ def solve_program(program: Program, stopped: Callable[[], bool]) -> Answer:
     """Any last iterate is an answer, converged or not: the certificate will say what it is worth."""
     if len(program.objective) <= _LONG_STEPS:
         return _solve(program, stopped)
-    left_behind = threading.Event()
-    try:
-        answer = unless_stopped(lambda: _solve(program, left_behind.is_set), stopped)
-    finally:
-        left_behind.set()
+    answer = told_if_left(lambda left_behind: _solve(program, left_behind), stopped)
     return answer or Answer(np.zeros(len(program.objective)), np.zeros(len(program.lower)), False, 0)
 
 
