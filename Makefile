@@ -20,7 +20,7 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 
 docs: .venv/.installed
-	$(BIN)/python -m scip_gtri.scip.parameter_docs docs/parameters.md
+	$(BIN)/python -m scip_gtri.cli.parameter_docs docs/parameters.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

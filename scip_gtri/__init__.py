@@ -8,22 +8,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scip_gtri.driver import solve
+    from scip_gtri.api.installation import add_parameters, install
+    from scip_gtri.api.reading import read
+    from scip_gtri.api.root import Reformulation, reformulate, root_bound
+    from scip_gtri.api.solving import solve
     from scip_gtri.errors import InputError, InputWarning
-    from scip_gtri.installation import Installation, install
-    from scip_gtri.model import Model
+    from scip_gtri.modelling.qp import solve_qp
     from scip_gtri.plugins.branch import SdpBranchrule
     from scip_gtri.plugins.heur import IpoptHeur
+    from scip_gtri.plugins.installing import Installation
+    from scip_gtri.plugins.model import Model
     from scip_gtri.plugins.relax import QcrRelax, SdpRelax
     from scip_gtri.plugins.sepa import GeneralTriangleSepa
     from scip_gtri.proof.verifying import Verification, verify
-    from scip_gtri.qp import solve_qp
-    from scip_gtri.reading import read
     from scip_gtri.result import Progress, Result, Status
-    from scip_gtri.root import Reformulation, reformulate, root_bound
-    from scip_gtri.scip.parameters import add_parameters
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GeneralTriangleSepa",
@@ -51,20 +51,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "driver": "solve",
+    "api.solving": "solve",
     "errors": "InputError InputWarning",
-    "installation": "Installation install",
-    "model": "Model",
+    "api.installation": "add_parameters install",
+    "plugins.installing": "Installation",
+    "plugins.model": "Model",
     "plugins.branch": "SdpBranchrule",
     "plugins.heur": "IpoptHeur",
     "plugins.relax": "QcrRelax SdpRelax",
     "plugins.sepa": "GeneralTriangleSepa",
     "proof.verifying": "Verification verify",
-    "qp": "solve_qp",
-    "reading": "read",
+    "modelling.qp": "solve_qp",
+    "api.reading": "read",
     "result": "Progress Result Status",
-    "root": "Reformulation reformulate root_bound",
-    "scip.parameters": "add_parameters",
+    "api.root": "Reformulation reformulate root_bound",
 }
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.errors import InputError
-from scip_gtri.extras import importing_extra
 from scip_gtri.formats.description import OBJECTIVE
-from scip_gtri.messages import quoted
 from scip_gtri.modelling.builder import Answer, Builder
 from scip_gtri.modelling.functions import NOTHING, Functions
 from scip_gtri.result import Status
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.extras import importing_extra
+from scip_gtri.support.messages import quoted
 
 with importing_extra("cvxpy"):
     import cvxpy as cp

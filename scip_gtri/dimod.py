@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scip_gtri import __version__
-from scip_gtri.arrays import Floats
 from scip_gtri.errors import InputError
-from scip_gtri.extras import importing_extra
 from scip_gtri.formats.description import OBJECTIVE
 from scip_gtri.formats.settings import load
-from scip_gtri.messages import quoted
 from scip_gtri.modelling.builder import Builder
 from scip_gtri.modelling.options import OPTIONS
 from scip_gtri.problem.qcqp import ONE
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.extras import importing_extra
+from scip_gtri.support.messages import quoted
+from scip_gtri.support.tolerances import FEASTOL
 
 with importing_extra("dimod"):
     import dimod

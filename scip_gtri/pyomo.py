@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 from scip_gtri import __version__
-from scip_gtri.extras import importing_extra
 from scip_gtri.modelling.builder import Answer
 from scip_gtri.modelling.options import from_flat
 from scip_gtri.result import Status
+from scip_gtri.support.extras import importing_extra
 
 with importing_extra("pyomo"):
     from pyomo.common.collections import ComponentMap

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from scip_gtri.arrays import Floats
-from scip_gtri.tolerances import SCIP_EPSILON
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.tolerances import SCIP_EPSILON
 
 
 class Status(enum.StrEnum):

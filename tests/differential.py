@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from scip_gtri.arguments import Extras
-from scip_gtri.driver import Solve
+from scip_gtri.api.arguments import Extras
+from scip_gtri.api.solving import Solve
 from scip_gtri.errors import InputError
 from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.proof.verifying import check
 from scip_gtri.scip.extraction import extract
-from scip_gtri.solving.challenge import REFUTED
+from scip_gtri.search.challenge import REFUTED
 from tests.hostile import hostile_case
 from tests.support import as_problem, build
 

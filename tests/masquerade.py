@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 import scip_gtri
-from scip_gtri.driver import Solve
+from scip_gtri.api.solving import Solve
 from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.scip.extraction import extract
-from scip_gtri.solving.challenge import REFUTED
+from scip_gtri.search.challenge import REFUTED
 from tests import originals
 from tests.differential import long_run, scip_can_hold
 from tests.disguises import disguised

@@ -3,8 +3,8 @@
 import warnings
 
 from scip_gtri import InputWarning
+from scip_gtri.api.reading import load
 from scip_gtri.problem.qcqp import ONE
-from scip_gtri.reading import load
 
 
 def saved(folder, content, name="model.lp"):

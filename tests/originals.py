@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 import pyscipopt
 
+from scip_gtri.api.reading import load
 from scip_gtri.problem.feasibility import snapped
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.problem.repair import repaired
-from scip_gtri.reading import load
 from tests.disguises import Known
 from tests.hostile import FAMILIES, hostile_case, rounded_data
 from tests.support import SHARED, build, references

@@ -4,8 +4,8 @@ import json
 import warnings
 
 import scip_gtri
+from scip_gtri.api.reading import load
 from scip_gtri.problem.checksum import checksum
-from scip_gtri.reading import load
 
 ROOT_NODE = {"step": "node", "node": 1}
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 from unittest import mock
 
 import scip_gtri
-from scip_gtri.parallel.dealing import seconds_of_turn
-from scip_gtri.parallel.pool import NOBODY, Pool
-from scip_gtri.solving.frontier import Piece
-from scip_gtri.solving.tree import Tree
+from scip_gtri.parallel.balancer import seconds_of_turn
+from scip_gtri.parallel.queues import NOBODY, Queues
+from scip_gtri.search.frontier import OpenBox
+from scip_gtri.trees.tree import Tree
 
 
 class Costs(NamedTuple):
@@ -64,13 +64,13 @@ def _take(tree, hand, seconds):
         spent += tree[number].seconds
         for child in tree[number].children:
             heapq.heappush(heap, (tree[child].bound, child))
-    return spent, [Piece(number, bound) for bound, number in heap]
+    return spent, [OpenBox(number, bound) for bound, number in heap]
 
 
 def seconds(tree, workers, costs):
-    now, pieces = _take(tree, [Piece(1, tree[1].bound)], costs.alone - costs.lost)
+    now, pieces = _take(tree, [OpenBox(1, tree[1].bound)], costs.alone - costs.lost)
     now += costs.lost
-    pool, idle, turns = Pool(), set(map(str, range(workers))), []
+    pool, idle, turns = Queues(), set(map(str, range(workers))), []
     pool.add(NOBODY, pieces)
     while len(pool) or turns:
         length = seconds_of_turn(len(pool) + sum(size for _, _, size, _ in turns), workers)

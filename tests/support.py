@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,12 @@ import pyscipopt
 import pytest
 
 import scip_gtri
-from scip_gtri.driver import Solve
+from scip_gtri.api.solving import Solve
 from scip_gtri.formats.lp_writer import format_lp
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Row, Terms
 from scip_gtri.scip.extraction import extract
-from scip_gtri.solving.subject import Subject
+from scip_gtri.search.original import Original
 
 ROOT = Path(__file__).parent.parent
 INSTANCES = ROOT / "instances"
@@ -50,6 +51,13 @@ def run_example(code, tmp_path, monkeypatch, capfd):
     exec(code, {})
     output, promised = capfd.readouterr().out, re.findall(r"# prints: (.*)", code)
     assert promised and all(text in output for text in promised), output
+
+
+def wait_until(condition):
+    """For something that another process does. A condition that never holds meets the test's timeout."""
+    never = threading.Event()
+    while not condition():
+        never.wait(0.02)
 
 
 def strict_json(text):
@@ -139,7 +147,7 @@ def plain_optimum(problem):
 
 def folded(model):
     """A SCIP model as arrays, with its objective quadratic again."""
-    return Subject(extract(model).qcqp).folded.problem
+    return Original(extract(model).qcqp).reduced.problem
 
 
 def write(problem, path, maximize=False):

@@ -7,24 +7,29 @@ import sys
 
 import numpy as np
 
-from scip_gtri.relaxation import strengthening
-from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.dense import strengthening
+from scip_gtri.relaxation.dense.lifting import lift
 from scip_gtri.relaxation.sdp import Rows
-from scip_gtri.sparse import Entries
+from scip_gtri.support.sparse import Entries
 from tests.support import ROOT, close, random_problem, solve_problem
 
 LAYERS = [
-    {"arrays", "errors", "messages", "extras", "loading", "threads", "jit", "simd", "sparse", "tolerances", "waiting"},
+    {"errors", "support"},
     {"problem"},
     {"cuts", "presolve", "formats"},
     {"relaxation"},
     {"heuristics"},
-    {"scip", "result"},
-    {"solving"},
+    {"result"},
+    {"search"},
+    {"scip"},
+    {"trees"},
+    {"methods"},
     {"plugins"},
+    {"parallel", "proof"},
+    {"api"},
 ]
 """Each imports only from itself and those before it. All other modules come after them."""
-FREE_OF_SCIP = set().union(*LAYERS[:5])
+FREE_OF_SCIP = {"search"}.union(*LAYERS[:5])
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for path in (ROOT / "scip_gtri").rglob("*.py")
@@ -79,7 +84,7 @@ def test_nothing_reaches_into_another_objects_private_parts():
         and node.attr.startswith("_")
         and not node.attr.endswith("__")
         and node.attr not in ("_replace", "_asdict", "_fields", "_exit")
-        and package(name) != "jit"  # Numba offers no other way to choose a cache
+        and ".jit" not in name  # Numba offers no other way to choose a cache
         and ast.unparse(node.value) not in ("self", "cls", "super()")
         and f"self.{node.attr}" not in ast.unparse(tree)  # another object of the same class
     ]

@@ -14,17 +14,17 @@ from hypothesis import strategies as st
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends import clarabel
-from scip_gtri.relaxation.backends.admm import Admm, cone, polyhedron
 from scip_gtri.relaxation.backends.base import Goal
-from scip_gtri.relaxation.backends.bundle import Bundle
 from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes, family_of
 from scip_gtri.relaxation.certificate import certify
-from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.dense.admm import Admm, cone, polyhedron
+from scip_gtri.relaxation.dense.lifting import lift
+from scip_gtri.relaxation.dense.strengthening import strengthen
+from scip_gtri.relaxation.dense.transfer import transfer
+from scip_gtri.relaxation.paper.bundle import Bundle
 from scip_gtri.relaxation.sdp import Iterate, Multipliers
-from scip_gtri.relaxation.strengthening import strengthen
-from scip_gtri.relaxation.transfer import transfer
-from scip_gtri.simd import algebra
-from scip_gtri.sparse import Entries, csr_array
+from scip_gtri.support.simd import algebra
+from scip_gtri.support.sparse import Entries, csr_array
 from tests.support import ROOT, random_problem
 
 project, sweep_rows, multiply, multiply_transposed, mirror = map(
@@ -147,7 +147,7 @@ def test_the_tracked_projection_follows_a_moving_matrix(order, precise):
 def test_vectors_of_the_width_that_other_processors_have_give_the_same(tmp_path):
     script = f"""
 import sys, pytest
-from scip_gtri.simd import code
+from scip_gtri.support.simd import code
 code.BYTES = {{32: 64, 64: 32}}[code.BYTES]
 sys.exit(pytest.main([{__file__!r}, "-q", "-p", "no:cacheprovider", "-k", "tiled_products or tracked_projection"]))
 """

@@ -23,8 +23,8 @@ from scip_gtri.bench.job import Job, execute
 from scip_gtri.bench.records import Limits, Method, Reference, Row, Run, Store
 from scip_gtri.bench.report import write_report
 from scip_gtri.bench.statistics import Table
-from scip_gtri.cluster import connect
 from scip_gtri.errors import InputError
+from scip_gtri.parallel.cluster import connect
 from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run
 
 LIMITS = Limits(10.0, 1e-4, 4000)

@@ -10,14 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
-from scip_gtri.relaxation.backends.admm import Admm
-from scip_gtri.relaxation.backends.admm.engine import Engine
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.certificate import certify
-from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.dense.admm import Admm
+from scip_gtri.relaxation.dense.admm.engine import Engine
+from scip_gtri.relaxation.dense.lifting import lift
+from scip_gtri.relaxation.dense.spectrum import least_eigenvalue
+from scip_gtri.relaxation.dense.strengthening import strengthen
 from scip_gtri.relaxation.sdp import Multipliers
-from scip_gtri.relaxation.spectrum import least_eigenvalue
-from scip_gtri.relaxation.strengthening import strengthen
 from tests.support import feasible_points, random_problem
 
 

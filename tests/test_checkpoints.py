@@ -14,7 +14,7 @@ import pytest
 
 import scip_gtri
 from scip_gtri import InputError, InputWarning
-from scip_gtri.parallel import checkpoint, keeper, lock
+from scip_gtri.parallel import checkpoint, checkpointer, lock
 from scip_gtri.problem import generate
 from tests.support import INSTANCES, ROOT, as_problem, build, close, references, run, strict_json
 
@@ -85,7 +85,7 @@ def test_a_model_that_pricing_adds_to_is_another(path):
     problem = as_problem(generate.boxqp(4, 1.0, 1))
     scip_gtri.solve(problem, checkpoint=path)
     with pytest.raises(InputError, match="another model"):
-        keeper.Keeper(problem, 1e-6, path, 0, None, is_open=True)
+        checkpointer.Checkpointer(path, problem, 1e-6, is_open=True)
 
 
 class Restricts(pyscipopt.Eventhdlr):
@@ -124,7 +124,7 @@ def test_the_stored_samples_resume_with_their_boxes(path, version, caplog):
         assert parts["format"] == version and len(boxes := parts["boxes"]) > 1
     start = scip_gtri.solve(MODEL, checkpoint=path, time_limit=0)
     assert close(start.objective, OPTIMUM) and 1.04 * OPTIMUM < start.bound < OPTIMUM
-    assert np.array_equal([piece.box for piece in checkpoint.load(path).frontier.pieces], boxes)
+    assert np.array_equal([piece.box for piece in checkpoint.load(path).frontier.boxes], boxes)
     with caplog.at_level("INFO", "scip_gtri"):
         assert scip_gtri.solve(MODEL, checkpoint=path).status == "optimal"
     assert f"Resuming with {len(boxes)} open boxes" in caplog.text
@@ -217,7 +217,7 @@ def fails_with(number):
 
 def test_a_full_disk_costs_neither_the_result_nor_the_last_checkpoint(path, monkeypatch):
     path.write_bytes(before := SAMPLES[2].read_bytes())
-    monkeypatch.setattr(keeper, "_SAVE_SECONDS", 0.0)
+    monkeypatch.setattr(checkpointer, "SAVE_SECONDS", 0.0)
     monkeypatch.setattr(os, "fsync", fails_with(errno.ENOSPC))
     with pytest.warns(InputWarning, match="No space left") as warnings:
         result = scip_gtri.solve(MODEL, checkpoint=path)

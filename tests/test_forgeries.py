@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import scip_gtri
+from scip_gtri.api.reading import load
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.proof.lines import longest_line
-from scip_gtri.reading import load
 from tests.proof_steps import ROOT_NODE, bound, end, header, saved, vector, verdict_on
 from tests.support import ROOT, run, strict_json
 

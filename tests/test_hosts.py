@@ -67,13 +67,14 @@ def test_a_setting_that_equals_the_default_is_kept(how, tmp_path):
 def test_a_cpu_clock_does_not_count_loading():
     script = """
 import time, scip_gtri
-from scip_gtri.solving import session
-load = session._load_tree
-def slow():
+from scip_gtri.methods.sdp import Sdp
+from scip_gtri.trees.run import Relaxation
+usual = Sdp.relaxation
+def slow(setting):
     until = time.process_time() + 3
     while time.process_time() < until: pass
-    return load()
-session._load_tree = slow
+    return usual.bounder(setting)
+Sdp.relaxation = Relaxation(slow, usual.obstacle)
 model = scip_gtri.read("instances/boxqp_15.lp")
 model.hideOutput()
 scip_gtri.install(model, time_limit=2.5, settings={"timing/clocktype": 1})
@@ -86,14 +87,13 @@ print(model.getStatus())
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 def test_ctrl_c_works_after_solves_in_threads():
     script = """
-import signal, time, scip_gtri
+import signal, scip_gtri
 from concurrent.futures import ThreadPoolExecutor
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with ThreadPoolExecutor(3) as pool:
     print(*{result.status for result in pool.map(scip_gtri.solve, ["instances/boxqp_50.lp"] * 7)})
 try:
     signal.raise_signal(signal.SIGINT)
-    time.sleep(1)
 except KeyboardInterrupt:
     print("raised")
 """

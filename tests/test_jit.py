@@ -10,7 +10,7 @@ from tests.support import ROOT
 
 INNER = """
 import numpy as np
-from scip_gtri.jit import builder, kernel, subroutine
+from scip_gtri.support.jit import builder, kernel, subroutine
 
 @subroutine
 def fill(values, x):
@@ -28,7 +28,7 @@ def inner(x):
 """
 OUTER = """
 from scip_gtri import extra_inner
-from scip_gtri.jit import kernel
+from scip_gtri.support.jit import kernel
 
 @kernel
 def outer(x):

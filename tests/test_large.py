@@ -2,13 +2,13 @@
 
 import subprocess
 import sys
-import threading
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyscipopt import quicksum
 
 import scip_gtri
 from scip_gtri.presolve import wide
@@ -16,7 +16,6 @@ from scip_gtri.presolve.step import Context
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.relaxation.low_rank import certificate, factors, functions
-from scip_gtri.solving import session, tree
 from tests.differential import watched
 from tests.support import ROOT, as_problem, build, close, feasible_points, random_problem, run, solve_problem
 from tests.test_hosts import DENSE, OPTIMUM, LateRow
@@ -98,37 +97,25 @@ def test_a_long_function_is_cut_into_pieces():
 
 
 @pytest.mark.parametrize("late_row", [False, True])
-def test_a_users_huge_rows_are_set_aside_and_come_back(monkeypatch, late_row):
+def test_a_users_large_rows_are_set_aside_and_come_back(late_row):
     answers = []
-    for huge in (10**9, 10):
-        monkeypatch.setattr(session, "_HUGE", huge)
+    for bystanders in (0, 400):
         model = build(DENSE)
         model.setParams({"misc/allowweakdualreds": False, "constraints/nonlinear/checkvarlocks": "d"})
+        model.addCons(quicksum(model.addVar(ub=0) ** 2 for _ in range(bystanders)) + model.addVar(ub=0) <= 1)
         if late_row:
             model.includeEventhdlr(LateRow(), "late", "")
         answers.append(scip_gtri.solve(model).objective)
-        assert model.getNConss() == (2 if late_row else huge > 10) and close(model.getObjVal(), answers[-1])
+        assert close(model.getObjVal(), answers[-1])
+    assert model.getNConss() == (3 if late_row else 0)
     assert close(*answers) and close(answers[0], OPTIMUM) != late_row
-
-
-def test_a_step_that_overruns_the_limit_is_left_behind(monkeypatch):
-    release, problem = threading.Event(), as_problem(generate.boxqp(120, 1.0, 1))
-    scip_gtri.solve(problem, node_limit=1, settings={"relaxing/gtri/rootiterations": 20})
-    monkeypatch.setattr(tree.Tree, "bound_of", lambda *_: release.wait(200) and None)
-    try:
-        result = scip_gtri.solve(problem, time_limit=2)
-        (behind,) = (thread for thread in threading.enumerate() if thread.name == "scip-gtri")
-    finally:
-        release.set()
-    behind.join()
-    assert result.status == "timelimit" and result.objective == problem.qcqp.objective(result.x) < 0
 
 
 def test_after_the_command_compile_nothing_is_left_to_compile():
     assert run("compile").stdout == "All kernels are compiled.\n"
     script = """
 import gc, logging, numba, pkgutil, importlib, scip_gtri
-from scip_gtri.precompile import compile_all
+from scip_gtri.cli.precompile import compile_all
 for module in pkgutil.walk_packages(scip_gtri.__path__, "scip_gtri."):
     if module.name.split(".")[1] in ("cuts", "heuristics", "relaxation") and "mosek" not in module.name:
         importlib.import_module(module.name)

@@ -13,7 +13,7 @@ import scip_gtri
 from scip_gtri import solve
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
-from scip_gtri.solving.session import Session
+from scip_gtri.trees.session import Session
 from tests.support import INSTANCES, build, close, empty, minimise, plain_optimum, random_problem, references
 
 METHODS = ["auto", "sdp", "qcr", "cuts", "scip"]

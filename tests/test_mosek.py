@@ -8,7 +8,8 @@ import pytest
 import scip_gtri
 from scip_gtri.errors import BackendError
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
-from scip_gtri.relaxation import availability, configure
+from scip_gtri.relaxation import configure
+from scip_gtri.relaxation.backends import availability
 from scip_gtri.scip.parameters import RELAXATIONS
 from tests.support import INSTANCES, build, close, plain_optimum, random_problem, run
 from tests.test_solver_callbacks import PROGRAM

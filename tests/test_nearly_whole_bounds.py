@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scip_gtri
-from scip_gtri.reading import load
+from scip_gtri.api.reading import load
 from tests.proof_steps import saved
 
 LP = "max\n x - y\nst\n x + y <= 9\nbounds\n x <= 4.9999999\n 1.0000001 <= y <= 3\ngenerals\n x y\n{}end\n"

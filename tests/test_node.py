@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.relaxation.backends.admm import Admm
-from scip_gtri.relaxation.lagrangian import Lagrangian, pinned
-from scip_gtri.relaxation.lifting import frame_of
-from scip_gtri.relaxation.long_rows import LongRows
-from scip_gtri.relaxation.node import Incumbent, NodeBounder, Options
+from scip_gtri.relaxation.dense.admm import Admm
+from scip_gtri.relaxation.dense.lagrangian import Lagrangian, pinned
+from scip_gtri.relaxation.dense.lifting import frame_of
+from scip_gtri.relaxation.dense.long_rows import LongRows
+from scip_gtri.relaxation.dense.node import Incumbent, NodeBounder, Options
 from scip_gtri.relaxation.record import Record
 from scip_gtri.relaxation.sdp import Iterate, Multipliers
-from scip_gtri.relaxation.store import WarmStarts
+from scip_gtri.relaxation.warm_starts import WarmStarts
 from tests.support import feasible_points, random_problem
 
 

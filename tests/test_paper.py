@@ -10,9 +10,9 @@ import scip_gtri
 from scip_gtri import reformulate, root_bound
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
-from scip_gtri.relaxation.availability import mosek_obstacle
-from scip_gtri.relaxation.backends.qcr import Convexification
-from scip_gtri.relaxation.lifting import lift
+from scip_gtri.relaxation.backends.availability import mosek_obstacle
+from scip_gtri.relaxation.dense.lifting import lift
+from scip_gtri.relaxation.paper.qcr import Convexification
 from scip_gtri.relaxation.sdp import Multipliers
 from scip_gtri.scip.parameters import RELAXATIONS
 from tests.support import build, close, plain_optimum, random_problem, run, strict_json, write

@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import closing
 
 import numpy as np
@@ -14,32 +13,32 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scip_gtri
-from scip_gtri.cluster import connect
-from scip_gtri.parallel import checkpoint, dealing, keeper, team, turn
-from scip_gtri.parallel.pool import Pool
+from scip_gtri.methods.sdp import Sdp
+from scip_gtri.parallel import balancer, checkpoint, checkpointer, sharing, turn, workers
+from scip_gtri.parallel.cluster import connect
+from scip_gtri.parallel.queues import Queues
 from scip_gtri.problem import generate
-from scip_gtri.solving.frontier import Piece
+from scip_gtri.search.frontier import OpenBox
+from scip_gtri.search.limits import Limits
 from tests import replay
-from tests.support import INSTANCES, ROOT, as_problem, build, close, references, strict_json, write
+from tests.support import INSTANCES, ROOT, build, close, references, strict_json, wait_until, write
 
 MODEL, OPTIMUM = INSTANCES / "unitbox_25.lp", references(INSTANCES / "instances.solu")["unitbox_25"]
 WEAK = {"relaxing/gtri/triangles": False}
 """Makes a tree of some thousand nodes."""
 
 
-def share_at_once(change, workers=1):
+def share_at_once(change, count=1):
     """Have the solve wait for its workers soon after the root, and give them short turns."""
-    start = team.Team.start
+    start = workers.WorkerPool.start
 
     def start_and_wait(self, job):
         start(self, job)
-        while len(self.ready) < workers:
-            time.sleep(0.05)
+        wait_until(lambda: len(self.ready) >= count)
 
-    change(team.Team, "start", start_and_wait)
-    change(keeper, "_ALONE_WORK", 2e4)
-    change(dealing, "_TURN", 0.1)
-    change(dealing, "_SHORT_TURN", 0.1)
+    change(workers.WorkerPool, "start", start_and_wait)
+    change(sharing, "WORK_BEFORE_SHARING", 2e4)
+    change(balancer, "TURN_SECONDS", (0.1, 0.1))
 
 
 def test_a_solve_resumes_with_little_repeated(tmp_path):
@@ -57,7 +56,7 @@ def test_a_solve_resumes_with_little_repeated(tmp_path):
 
 
 def test_saving_does_not_change_the_tree(tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "_SAVE_SECONDS", 0.0)
+    monkeypatch.setattr(checkpointer, "SAVE_SECONDS", 0.0)
     assert scip_gtri.solve(MODEL, checkpoint=tmp_path / "state").nodes == scip_gtri.solve(MODEL).nodes
 
 
@@ -83,12 +82,12 @@ def test_a_users_model_resumes_too(tmp_path, method):
 
 
 def test_an_easy_solve_starts_no_worker(monkeypatch):
-    monkeypatch.setattr(team.Team, "start", lambda *_: pytest.fail("workers were started"))
+    monkeypatch.setattr(workers.WorkerPool, "start", lambda *_: pytest.fail("workers were started"))
     assert scip_gtri.solve(MODEL, jobs=2).nodes == scip_gtri.solve(MODEL).nodes
 
 
 def test_a_method_that_cannot_be_split_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(keeper, "_ALONE_WORK", 0)
+    monkeypatch.setattr(sharing, "WORK_BEFORE_SHARING", 0)
     with caplog.at_level("INFO", "scip_gtri"):
         assert scip_gtri.solve(INSTANCES / "unitbox_10.lp", method="cuts", jobs=2).status == "optimal"
     assert "cannot be split" in caplog.text
@@ -131,6 +130,12 @@ def wait_for(process, words):
     assert any(words in line for line in process.stderr)
 
 
+def wait_for_saves(path, count):
+    """The solve saves after each step, so this many steps pass."""
+    seen = set()
+    wait_until(lambda: path.exists() and (seen.add(path.stat().st_mtime_ns) or len(seen) > count))
+
+
 def result_of(process):
     return strict_json(process.communicate(timeout=200)[0])
 
@@ -138,14 +143,14 @@ def result_of(process):
 def test_local_workers_listen_on_loopback_and_die_with_the_solve(hard, processes, tmp_path):
     path, optimum = hard
     options = "--checkpoint", tmp_path / "state", "--jobs", 2
-    solve = solving(processes, path, *options, *SLOW, prelude="keeper._SAVE_SECONDS = 0")
+    solve = solving(processes, path, *options, *SLOW, prelude="checkpointer.SAVE_SECONDS = 0")
     wait_for(solve, "is shared")
-    workers = solve.children()
-    listening = [c for member in (solve, *workers) for c in member.net_connections() if c.status == "LISTEN"]
-    assert len(workers) == 2 and {c.laddr.ip for c in listening} == {"127.0.0.1"}
-    time.sleep(0.5)
+    children = solve.children()
+    listening = [c for member in (solve, *children) for c in member.net_connections() if c.status == "LISTEN"]
+    assert len(children) == 2 and {c.laddr.ip for c in listening} == {"127.0.0.1"}
+    wait_for_saves(tmp_path / "state", 2)
     solve.kill()  # it saves all the time, so most likely in the middle of that
-    assert not psutil.wait_procs(workers, 20)[1] or all(worker.status() == "zombie" for worker in workers)
+    assert not psutil.wait_procs(children, 20)[1] or all(worker.status() == "zombie" for worker in children)
     result = result_of(solving(processes, path, *options))
     assert result["status"] == "optimal" and close(result["objective"], optimum)
 
@@ -154,7 +159,7 @@ def test_a_kill_within_a_save_leaves_the_last_checkpoint(processes, tmp_path):
     state = tmp_path / "state"
     scip_gtri.solve(MODEL, checkpoint=state, node_limit=3)
     before = state.read_bytes()
-    prelude = "import os; keeper._SAVE_SECONDS = 0; os.fsync = lambda _: os.kill(os.getpid(), 9)"
+    prelude = "import os; checkpointer.SAVE_SECONDS = 0; os.fsync = lambda _: os.kill(os.getpid(), 9)"
     assert solving(processes, MODEL, "--checkpoint", state, prelude=prelude).wait(200) == -signal.SIGKILL
     assert state.read_bytes() == before and close(scip_gtri.solve(MODEL, checkpoint=state).objective, OPTIMUM)
 
@@ -164,9 +169,7 @@ def cluster(processes, tmp_path):
     quiet, file = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}, tmp_path / "scheduler.json"
     places = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     scheduler = processes("-m", "dask", "scheduler", "--port", 0, "--scheduler-file", file, *places, **quiet)
-    while not (file.exists() and file.read_text().endswith("}")):
-        assert scheduler.poll() is None
-        time.sleep(0.05)
+    wait_until(lambda: file.exists() and file.read_text().endswith("}"))
     address = strict_json(file.read_text())["address"]
 
     def worker(prelude="pass"):
@@ -179,14 +182,16 @@ def cluster(processes, tmp_path):
 def test_neither_a_lost_worker_nor_a_lost_scheduler_loses_the_optimum(hard, processes, cluster, tmp_path):
     (path, optimum), (scheduler, address, worker), state = hard, cluster, tmp_path / "state"
     first = worker()
-    solve = solving(processes, path, "--scheduler", address, "--checkpoint", state, *SLOW)
+    solve = solving(
+        processes, path, "--scheduler", address, "--checkpoint", state, *SLOW, prelude="checkpointer.SAVE_SECONDS = 0"
+    )
     wait_for(solve, "is shared")
     first.suspend()  # so that it dies with a turn in hand
-    time.sleep(0.5)
+    wait_for_saves(state, 2)
     worker()
     first.kill()
     wait_for(solve, "dealt again")
-    time.sleep(1)
+    wait_for_saves(state, 4)
     scheduler.kill()
     stopped = result_of(solve)
     assert stopped["status"] == "interrupted" and stopped["bound"] < optimum <= stopped["objective"] + 1e-5
@@ -201,12 +206,12 @@ def test_workers_find_the_optimum_and_another_version_is_refused(hard, processes
     worker("import scip_gtri; scip_gtri.__version__ = '0.0.1'")
     with connect(address, 0) as client:
         client.wait_for_workers(1, 100)
-        monkeypatch.setattr(team, "_GRACE_SECONDS", 100.0)  # on a busy machine the answer may be slow
+        monkeypatch.setattr(workers, "GRACE_SECONDS", 100.0)  # on a busy machine the answer may be slow
         with pytest.raises(scip_gtri.InputError, match=r"version 0\.0\.1"):
             scip_gtri.solve(path, scheduler=address)
         worker(), worker()
         client.wait_for_workers(3, 100)
-    share_at_once(monkeypatch.setattr, workers=2)
+    share_at_once(monkeypatch.setattr, count=2)
     states = []
     with caplog.at_level("INFO", "scip_gtri"):
         result = scip_gtri.solve(
@@ -233,18 +238,20 @@ def test_a_frozen_worker_holds_up_neither_the_solve_nor_the_other_workers(hard, 
 
 
 def test_the_wait_for_a_frozen_scheduler_ends_with_the_time_limit_or_a_signal(cluster):
-    (scheduler, address, _), problem = cluster, as_problem(generate.boxqp(3, 1.0, 1))
+    scheduler, address, _ = cluster
     scheduler.suspend()
     with pytest.raises(scip_gtri.InputError, match="has not answered within 1 s"):
-        keeper.Keeper(problem, 1e-6, None, 0, address, seconds=1)
-    signals = iter([False, False])
-    keeper.Keeper(problem, 1e-6, None, 0, address, stopped=lambda: next(signals, True)).close()
+        scip_gtri.solve(MODEL, scheduler=address, time_limit=1)
+    (limits := Limits()).interrupt()
+    sharing.Sharing(0, address, limits).close()
 
 
 def test_a_scheduler_that_freezes_during_the_solve_cannot_outlast_a_signal(hard, processes, cluster):
     (path, optimum), (scheduler, address, worker) = hard, cluster
     worker()
-    endless = "import scip_gtri.cluster; scip_gtri.cluster.ANSWER_SECONDS = team.ANSWER_SECONDS = 1e4"
+    endless = (
+        "import scip_gtri.parallel.cluster; scip_gtri.parallel.cluster.ANSWER_SECONDS = workers.ANSWER_SECONDS = 1e4"
+    )
     solve = solving(processes, path, "--scheduler", address, *SLOW, prelude=endless)
     wait_for(solve, "is shared")
     scheduler.suspend()
@@ -255,20 +262,20 @@ def test_a_scheduler_that_freezes_during_the_solve_cannot_outlast_a_signal(hard,
 
 def test_loggers_are_left_as_they_were_and_nothing_is_printed(processes):
     script = """
-import logging
+import logging, threading
 from contextlib import closing
-from scip_gtri.cluster import quiet
-from scip_gtri.parallel import team
+from scip_gtri.parallel.cluster import quiet
+from scip_gtri.parallel import workers
 def state():
     loggers = map(logging.getLogger, ("distributed", "distributed.client", "tornado.application", "scip_gtri", ""))
     return [(logger.level, logger.propagate, [handler.level for handler in logger.handlers]) for logger in loggers]
 before = state()
-with closing(team.Team(None, 0)) as crew:
-    crew.refuse("a", "it is a test")
+with closing(workers.WorkerPool(None, 0)) as pool:
+    pool.refuse("a", "it is a test")
     with quiet:
         logging.getLogger("distributed.client").error("noise")
     logging.getLogger("distributed.scheduler").error("noise")
-crew._thread.join()
+[thread.join() for thread in threading.enumerate() if thread.name == 'scip-gtri roll']
 assert state() == before
 """
     process = processes("-c", script, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
@@ -276,27 +283,27 @@ assert state() == before
 
 
 def test_a_warm_start_follows_its_piece_and_a_lost_one_stops_nothing():
-    problem, crew = generate.unitbox(34, 50, 1.0, 2), team.Team(None, 2)
-    crew.start(turn.Job(problem, problem, True, {"relaxing/gtri/memory": 100.0, **WEAK}))
-    with closing(crew):
-        while len(crew.ready) < 2:
-            assert not crew.is_gone
-            time.sleep(0.05)
-        maker, taker = crew.ready
-        task = turn.Turn(crew.name, [Piece(problem.box, -np.inf)], None, np.inf, 60.0, {"limits/totalnodes": 2}, maker)
-        first, second, *_ = crew.submit(maker, turn.take, task).result(100).frontier.pieces
+    problem, pool = generate.unitbox(34, 50, 1.0, 2), workers.WorkerPool(None, 2)
+    pool.start(turn.Job(Sdp, problem, problem, True, {"relaxing/gtri/memory": 100.0, **WEAK}))
+    with closing(pool):
+        wait_until(lambda: len(pool.ready) == 2 or pool.is_gone)
+        maker, taker = pool.ready
+        task = turn.Turn(
+            pool.name, [OpenBox(problem.box, -np.inf)], None, np.inf, 60.0, {"limits/totalnodes": 2}, maker
+        )
+        first, second, *_ = pool.submit(maker, turn.take, task).result(100).frontier.boxes
         assert first.start == second.start == maker
         task = task._replace(worker=taker)
-        [fetched] = crew.submit(taker, turn._with_starts, task._replace(pieces=[first])).result(100)
+        [fetched] = pool.submit(taker, turn.with_starts, task._replace(pieces=[first])).result(100)
         assert fetched.start.iterate.frame.order == 35
-        holder = psutil.Process(crew.submit(maker, os.getpid).result(100))
+        holder = psutil.Process(pool.submit(maker, os.getpid).result(100))
         holder.suspend()
-        assert crew.submit(taker, turn.take, task._replace(pieces=[second])).result(100).nodes == 1
+        assert pool.submit(taker, turn.take, task._replace(pieces=[second])).result(100).nodes == 1
 
 
 @given(st.lists(st.tuples(st.sampled_from(["", "a", "b", "c"]), st.integers(0, 9))), st.sets(st.sampled_from("abcd")))
 def test_the_pool_neither_loses_nor_repeats_a_piece(owned, idle):
-    pool, pieces = Pool(), [Piece(number, bound) for number, (_, bound) in enumerate(owned)]
+    pool, pieces = Queues(), [OpenBox(number, bound) for number, (_, bound) in enumerate(owned)]
     for (owner, _), piece in zip(owned, pieces, strict=True):
         pool.add(owner, [piece])
     pool.disown("c")

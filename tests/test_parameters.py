@@ -4,8 +4,8 @@ import pyscipopt
 import pytest
 
 from scip_gtri import GeneralTriangleSepa, InputError, Model, SdpRelax, add_parameters, install
+from scip_gtri.cli.parameter_docs import reference
 from scip_gtri.formats import settings
-from scip_gtri.scip.parameter_docs import reference
 from scip_gtri.scip.parameters import PARAMETERS
 from tests.support import ROOT
 

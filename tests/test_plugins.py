@@ -16,7 +16,7 @@ from scip_gtri.errors import BackendError
 from scip_gtri.heuristics import nlp
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
-from scip_gtri.relaxation.backends.admm import Admm, engine
+from scip_gtri.relaxation.dense.admm import Admm, engine
 from scip_gtri.scip import capi, library
 from tests.support import build, close, plain_optimum, random_problem
 

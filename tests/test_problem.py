@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 from scip_gtri.heuristics.nlp import Derivatives
-from scip_gtri.presolve.chain import BASIC
+from scip_gtri.presolve.catalogue import BOUNDS
 from scip_gtri.presolve.step import Context
 from scip_gtri.problem.intervals import fill_missing_bounds
 from scip_gtri.problem.lp_bounds import bounds_by_lp
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Row, Terms
 from scip_gtri.problem.structure import is_convex, optimal_at_an_end
-from scip_gtri.solving.subject import Subject
+from scip_gtri.search.original import Original
 from tests.support import feasible_points, random_problem
 
 INF = np.inf
@@ -27,7 +27,7 @@ def linear(*coefficients):
 
 
 def fold_helpers(problem):
-    return Subject(problem).folded
+    return Original(problem).reduced
 
 
 def box(*pairs):
@@ -54,7 +54,7 @@ def test_a_helper_is_folded_by_structure(coef, lhs, rhs):
     original = Qcqp.build(linear(1, 0, 5), [row], box((0, 2), (0, 2), (-INF, INF)), offset=1.0)
     folded = fold_helpers(original)
     x = np.array([1.5, 0.5, 0.0])
-    values = original.evaluate(folded.restore(x))
+    values = original.evaluate(folded.postsolve(x))
     assert folded.problem.function_count == 1
     assert values == pytest.approx([folded.problem.evaluate(x)[0], 3])
 
@@ -69,7 +69,7 @@ def test_a_variable_in_two_rows_is_no_helper_but_can_be_capped():
     rows = [Row(Terms.of([0, 2], [1, ONE], [sign, -1.0]), -INF, 0) for sign in (1.0, -1.0)]
     problem = Qcqp.build(linear(0, 0, 1), rows, box((-1, 2), (0, 3), (-INF, INF)))
     assert fold_helpers(problem).steps == ()
-    capped = fold_helpers(problem).then(BASIC, Context()).problem.box
+    capped = fold_helpers(problem).then(BOUNDS, Context()).problem.box
     assert (capped.lower[2], capped.upper[2]) == pytest.approx((-3, 6))
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scip_gtri
-from scip_gtri.driver import source_of
+from scip_gtri.api.sources import source_of
 from scip_gtri.problem import generate
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
@@ -241,7 +241,7 @@ def test_the_checker_shares_only_the_reader(proved):
     imported = {
         node.module for text in sources for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)
     }
-    packages = {name.split(".")[1] for name in imported if "gtri" in name}
+    packages = {name.replace(".support", "").split(".")[1] for name in imported if "gtri" in name}
     assert packages == {"arrays", "errors", "formats", "messages", "problem", "proof", "tolerances"}
     script = "import sys; sys.modules.update(pyscipopt=None, numba=None); from scip_gtri.cli import main; main()"
     finished = subprocess.run(

@@ -15,7 +15,7 @@ from pyomo.mpec import Complementarity, complements
 
 import scip_gtri.pyomo
 from scip_gtri import InputError
-from scip_gtri.solving.verification import verify
+from scip_gtri.api.checking import verify
 from tests.routes import ampl_solver
 from tests.support import run
 

@@ -13,19 +13,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scip_gtri
-from scip_gtri.presolve import chain
+from scip_gtri.methods.sdp import Sdp
 from scip_gtri.presolve.big_m import tighten
-from scip_gtri.presolve.step import Context, Step
+from scip_gtri.presolve.step import Context, Presolver, Step
 from scip_gtri.presolve.units import balanced_units
 from scip_gtri.problem import generate, linear_program
 from scip_gtri.problem.feasibility import is_feasible, with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.problem.repair import repaired
 from scip_gtri.result import Status
-from scip_gtri.solving import plan
-from scip_gtri.solving.challenge import REFUTED
-from scip_gtri.solving.verdict import GapLimits, Outcome, Point, judged, merged
-from scip_gtri.waiting import unless_stopped
+from scip_gtri.search.challenge import REFUTED
+from scip_gtri.search.verdict import GapLimits, Outcome, Point, judged
+from scip_gtri.support.waiting import unless_stopped
 from tests.support import (
     INSTANCES,
     build,
@@ -67,13 +66,6 @@ def test_the_rule(status, value, bound, verdict, gap):
     assert (result.status, result.gap) == (verdict, gap)
 
 
-def test_two_searches_share_their_best_but_not_a_bound_that_is_belied():
-    limits = GapLimits(1e-4)
-    assert merged(outcome("inaccurate", 9, 5), outcome("inaccurate", 5, 1), limits).status == "optimal"
-    both = merged(outcome("inaccurate", 5, 1), outcome("infeasible", None, np.inf), limits)
-    assert (both.status, both.value, both.bound) == ("inaccurate", 5, 1)
-
-
 class FixNearly(pyscipopt.Presol):
     def __init__(self, *variables):
         self.variables = variables
@@ -90,7 +82,7 @@ def sabotage(monkeypatch, fault):
     def wrong(problem, context):
         return replace(fault(problem), adds_only=True)
 
-    monkeypatch.setattr(plan, "FOR_SDP", (wrong, *chain.FOR_SDP))
+    monkeypatch.setattr(Sdp, "presolvers", (Presolver("wrong", "", wrong), *Sdp.presolvers))
 
 
 def losing_the_optimum(problem):

@@ -11,7 +11,7 @@ from scip_gtri.cuts.family import CutFamily
 from scip_gtri.cuts.graph import ProductGraph
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.structure import count_triangles, has_cycle
-from scip_gtri.relaxation.backends.admm import polyhedron
+from scip_gtri.relaxation.dense.admm import polyhedron
 from scip_gtri.relaxation.sdp import packing
 
 seeds = st.integers(0, 10**6)

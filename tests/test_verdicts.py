@@ -13,9 +13,9 @@ from pyscipopt import quicksum
 
 import scip_gtri
 from scip_gtri import solve
+from scip_gtri.api.checking import verify
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
-from scip_gtri.solving.verification import verify
 from tests.hostile import Disguise
 from tests.support import (
     SHARED,

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from scip_gtri.presolve.chain import Chain
-from scip_gtri.presolve.step import Context, Step
+from scip_gtri.presolve.step import Context, Presolver, Step
 from scip_gtri.problem import generate
-from scip_gtri.problem.narrowing import PINNING, TWO_ENDS, Gate, Slope
+from scip_gtri.problem.narrowing import MONOTONICITY, TWO_ENDS, Gate, Slope
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.watch import LostOptimumError, Watch
-from scip_gtri.relaxation.backends.admm import solver
+from scip_gtri.relaxation.dense.admm import solver
 from tests.differential import watched
 from tests.hostile import Draft, convex_integers
 from tests.support import feasible_points, solve_problem
@@ -45,8 +45,8 @@ def test_the_watch_catches_a_pin_on_a_fractional_bound(monkeypatch):
     problems = [steep_integers(seed) for seed in range(12)]
     for result, optimum in map(solve_watched, problems):
         assert (result.status, result.objective) == ("optimal", pytest.approx(optimum))
-    monkeypatch.setattr(Gate, "_whole", lambda gate, box: box)
-    with pytest.raises(LostOptimumError, match="pinning loses the optimum"):
+    monkeypatch.setattr(Gate, "_rounded", lambda gate, box: box)
+    with pytest.raises(LostOptimumError, match="monotonicity fixing loses the optimum"):
         list(map(solve_watched, problems))
 
 
@@ -65,8 +65,8 @@ def test_the_watch_catches_a_reformulation():
     def wrong(given, context):
         return Step(replace(given, box=Box(1 - best, 1 - best)), "all is fixed") if given is problem else None
 
-    with pytest.raises(LostOptimumError, match="all is fixed"):
-        Chain(problem).then([wrong], Context()).carry(Watch(problem, best, 1e-6))
+    with pytest.raises(LostOptimumError, match="presolver 'wrong' loses"):
+        Chain(problem).then([Presolver("wrong", "", wrong)], Context()).carry(Watch(problem, best, 1e-6))
 
 
 def test_the_gate_refuses_a_step_whose_assumption_fails():
@@ -75,13 +75,13 @@ def test_the_gate_refuses_a_step_whose_assumption_fails():
         gate.divide(box, [box], TWO_ENDS)
     for proved in (Box(np.zeros(1), np.full(1, 2.4)), Box(np.zeros(1), np.ones(1))):
         with pytest.raises(AssertionError, match="needs a proof for the whole box"):
-            gate.reduce(box, Slope(proved, 0.0, np.ones(1), np.ones(1)), PINNING, 0.1)
+            gate.reduce(box, Slope(proved, 0.0, np.ones(1), np.ones(1)), MONOTONICITY, 0.1)
 
 
 @pytest.mark.parametrize(
     ("parameter", "rule", "problem"),
     [
-        ("relaxing/gtri/pinning", PINNING, generate.unitbox(14, 14, 1.0, 2)),
+        ("relaxing/gtri/pinning", MONOTONICITY, generate.unitbox(14, 14, 1.0, 2)),
         ("misc/allowstrongdualreds", TWO_ENDS, generate.boxqp(30, 1.0, 3)),
     ],
 )

@@ -13,14 +13,15 @@ from typing import Any
 import pyscipopt
 
 import scip_gtri
+from scip_gtri.api.solving import Solve
+from scip_gtri.api.sources import model_of, source_of
 from scip_gtri.bench.records import FAILED, Limits, Method
-from scip_gtri.driver import Solve, model_of, source_of
-from scip_gtri.loading import collect_rarely
-from scip_gtri.parent import exit_with_parent
 from scip_gtri.problem.problem import Problem
 from scip_gtri.result import finite
 from scip_gtri.scip.extraction import extract
-from scip_gtri.solving.outcome import status_of
+from scip_gtri.support.loading import collect_rarely
+from scip_gtri.support.parent import exit_with_parent
+from scip_gtri.trees.ending import status_of
 
 
 def _run_gtri(source: Problem | pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scip_gtri.errors import InputError
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE, Terms
 from scip_gtri.result import Status, finite
-from scip_gtri.solving.subject import Subject
+from scip_gtri.search.original import Original
 
 _STATUSES = {
     GRB.OPTIMAL: Status.OPTIMAL,
@@ -40,8 +40,8 @@ def _translate(source: Problem, model: Any) -> None:
         raise InputError(
             f"only linear and quadratic rows are passed to Gurobi, and the model has {source.foreign} constraints"
         )
-    subject = Subject(source.qcqp)
-    problem = subject.folded.problem if subject.folded.floor == -np.inf else source.qcqp
+    original = Original(source.qcqp)
+    problem = original.reduced.problem if original.reduced.floor == -np.inf else source.qcqp
     kinds = np.where(problem.integer, GRB.INTEGER, GRB.CONTINUOUS).tolist()
     variables = [model.addVar(lower, upper, vtype=kind) for lower, upper, kind in zip(*problem.box, kinds, strict=True)]
     model.setObjective(

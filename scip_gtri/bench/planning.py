@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
+from scip_gtri.api.installation import install
 from scip_gtri.bench.records import Limits, Method, Reference, Run
 from scip_gtri.errors import InputError
 from scip_gtri.formats import settings
 from scip_gtri.formats.reader import split_name
 from scip_gtri.formats.text import LineError, parse_number, read_bytes, read_lines
-from scip_gtri.installation import install
-from scip_gtri.messages import did_you_mean, quoted
-from scip_gtri.model import Model
-from scip_gtri.scip.parameters import METHODS
+from scip_gtri.plugins.model import Model
+from scip_gtri.scip.parameters import METHOD_NAMES
+from scip_gtri.support.messages import did_you_mean, quoted
 
 _WITH_VALUE = ("opt", "best", "bestdual")
 _WITHOUT_VALUE = ("inf", "unbd", "unkn", "feas")
@@ -45,12 +45,12 @@ def resolve_method(word: str) -> Method:
         raise InputError("the method gurobi needs the package gurobipy: pip install gurobipy")
     if word in ("scip", "gurobi"):
         return Method(word, word)
-    known = [*METHODS, "gurobi", *settings.presets()]
+    known = [*METHOD_NAMES, "gurobi", *settings.presets()]
     if word not in known and not Path(word).is_file():
         raise InputError(
             f"{word} is neither a method ({', '.join(known)}) nor a settings file{did_you_mean(word, known)}"
         )
-    parameters = {"gtri/method": word} if word in METHODS else settings.load(word)
+    parameters = {"gtri/method": word} if word in METHOD_NAMES else settings.load(word)
     install(Model(), settings=parameters)  # refuses a bad setting now, not once for each instance
     return Method(word if word in known else Path(word).name, "gtri", dict(parameters))
 

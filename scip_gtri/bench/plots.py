@@ -16,8 +16,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from scip_gtri.bench.statistics import CLOCK_RESOLUTION, Table
 from scip_gtri.errors import InputError
 from scip_gtri.formats.output import write_atomically
-from scip_gtri.messages import printable
 from scip_gtri.result import Progress, Result
+from scip_gtri.support.messages import printable
 
 _FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # Okabe and Ito's

@@ -16,7 +16,7 @@ from scip_gtri.bench.contradictions import find_contradictions
 from scip_gtri.bench.records import Row, Run, Store
 from scip_gtri.bench.statistics import HEADINGS, LEGEND, Summary, Table
 from scip_gtri.formats.output import write_atomically
-from scip_gtri.messages import printable
+from scip_gtri.support.messages import printable
 
 
 class Findings(NamedTuple):

@@ -15,8 +15,8 @@ import click
 
 from scip_gtri import __version__
 from scip_gtri.errors import InputError, InputWarning
-from scip_gtri.loading import collect_rarely
-from scip_gtri.messages import printable
+from scip_gtri.support.loading import collect_rarely
+from scip_gtri.support.messages import printable
 
 _BAD_INPUT, _OUR_FAULT, _INTERRUPTED = 2, 1, 130
 
@@ -68,7 +68,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def _run(arguments: list[str]) -> Any:
     if arguments[1:2] != ["-AMPL"]:
         return cli.main(prog_name="scip-gtri", standalone_mode=False)
-    import_module("scip_gtri.ampl").serve(arguments[0], arguments[2:])
+    import_module("scip_gtri.modelling.ampl").serve(arguments[0], arguments[2:])
     return 0
 
 

@@ -12,11 +12,11 @@ import click
 from scip_gtri.bench.records import Limits, Row, Store
 from scip_gtri.cli.common import NEGATIVE_VERDICT, PATH, SEED, Gap, NonNegative
 from scip_gtri.errors import InputError
-from scip_gtri.extras import require_extra
 from scip_gtri.formats.reader import split_name
 from scip_gtri.formats.text import read_bytes
-from scip_gtri.messages import printable
-from scip_gtri.tolerances import DEFAULT_GAP
+from scip_gtri.support.extras import require_extra
+from scip_gtri.support.messages import printable
+from scip_gtri.support.tolerances import DEFAULT_GAP
 
 
 def _load_reporting() -> tuple[ModuleType, ModuleType]:
@@ -27,7 +27,7 @@ def _load_reporting() -> tuple[ModuleType, ModuleType]:
 
 def _load_running() -> tuple[Callable[..., Any], ModuleType, ModuleType, ModuleType]:
     from scip_gtri.bench import cluster, job, planning
-    from scip_gtri.cluster import connect
+    from scip_gtri.parallel.cluster import connect
 
     return connect, cluster, job, planning
 

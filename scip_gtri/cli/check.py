@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
+from scip_gtri.api.checking import verify
+from scip_gtri.api.display import number
+from scip_gtri.api.sources import source_of
 from scip_gtri.cli.common import NEGATIVE_VERDICT, PATH, format_option, json_option, print_json
-from scip_gtri.display import number
-from scip_gtri.driver import source_of
 from scip_gtri.errors import InputError
 from scip_gtri.formats.solution import read_solution
 from scip_gtri.result import finite
 from scip_gtri.scip.capture import redirected
-from scip_gtri.solving.verification import verify
 
 
 @click.command(short_help="Check a solution against its model.")

@@ -12,8 +12,8 @@ import click
 
 from scip_gtri.formats import settings as settings_files
 from scip_gtri.formats.reader import FORMATS
-from scip_gtri.messages import printable
 from scip_gtri.scip.parameters import BACKENDS
+from scip_gtri.support.messages import printable
 
 NEGATIVE_VERDICT = 3
 """The exit code of a check that fails: an infeasible solution, or contradicting results."""

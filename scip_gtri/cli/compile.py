@@ -8,7 +8,7 @@ from scip_gtri.cli.common import show_log
 
 
 def _load_compile_all() -> Callable[[], None]:
-    from scip_gtri.precompile import compile_all
+    from scip_gtri.cli.precompile import compile_all
 
     return compile_all
 

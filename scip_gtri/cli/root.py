@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from scip_gtri import root
+from scip_gtri.api import root
+from scip_gtri.api.display import number
 from scip_gtri.cli.common import (
     PATH,
     backend_option,
@@ -16,7 +17,6 @@ from scip_gtri.cli.common import (
     settings_options,
     show_log,
 )
-from scip_gtri.display import number
 from scip_gtri.formats.output import check_writable
 from scip_gtri.result import finite
 from scip_gtri.scip.parameters import RELAXATIONS

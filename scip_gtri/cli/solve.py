@@ -9,7 +9,10 @@ from typing import Any
 import click
 import pyscipopt
 
-from scip_gtri.arguments import Extras
+from scip_gtri.api.arguments import Extras
+from scip_gtri.api.display import Display, summary_lines
+from scip_gtri.api.solving import Solve
+from scip_gtri.api.sources import source_of
 from scip_gtri.cli.common import (
     PATH,
     SEED,
@@ -26,20 +29,18 @@ from scip_gtri.cli.common import (
     show_log,
 )
 from scip_gtri.cli.signals import Interrupts
-from scip_gtri.display import Display, summary_lines
-from scip_gtri.driver import Solve, source_of
 from scip_gtri.errors import InputError
-from scip_gtri.extras import require_extra
 from scip_gtri.formats.output import check_writable
 from scip_gtri.formats.solution import write_solution
-from scip_gtri.messages import warn
 from scip_gtri.problem.points import with_objective_helper
 from scip_gtri.problem.problem import Problem
 from scip_gtri.result import Result, Status
 from scip_gtri.scip.capture import redirected
 from scip_gtri.scip.extraction import extract
-from scip_gtri.scip.parameters import METHODS
+from scip_gtri.scip.parameters import METHOD_NAMES
 from scip_gtri.scip.points import point_of
+from scip_gtri.support.extras import require_extra
+from scip_gtri.support.messages import warn
 
 
 def _load_plots() -> ModuleType:
@@ -72,7 +73,7 @@ def _save(source: Problem | pyscipopt.Model | None, result: Result, path: Path) 
 @click.option(
     "--gap", type=Gap(), metavar="G", help="Relative gap that counts as optimal, as 0.01 or 1%.  [default: 1e-4]"
 )
-@click.option("--method", type=click.Choice(METHODS), help="How to solve.  [default: auto]")
+@click.option("--method", type=click.Choice(METHOD_NAMES), help="How to solve.  [default: auto]")
 @backend_option
 @settings_options
 @click.option("--start", type=PATH, metavar="FILE.sol", help="A first solution.")
@@ -111,14 +112,14 @@ def solve(
         _load_plots().format_of(plot)
     display = Display(Console(None if quiet else 2 if as_json else 1).echo)
     show_log(display.echo)
-    source = None
+    source = solving = None
     with Interrupts() as interrupts:
         try:
             with redirected(1, 2):
                 source = source_of(file, file_format)
                 display.problem(file.name, source if isinstance(source, Problem) else extract(source))
                 solving = Solve(source, True, extras, settings=parameters, **options)
-                interrupts.stop = solving.interrupt
+                interrupts.stop = solving.limits.interrupt
                 listening = plot is not None or not (quiet or as_json)
                 result = solving.run(start, display.progress if listening else None)
         except KeyboardInterrupt:
@@ -128,6 +129,7 @@ def solve(
             print_json(dataclasses.asdict(result))
         else:
             display.last_row(result)
+            display.presolvers(solving.state if solving else None)
             click.echo("\n".join(summary_lines(result)))
         failures = []
         for path, write in ((solution, partial(_save, source)), (plot, partial(_plot, file.name, display))):

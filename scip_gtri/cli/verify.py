@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 
 from scip_gtri.formats.reader import FORMATS
-from scip_gtri.messages import printable
 from scip_gtri.proof import verifying
+from scip_gtri.support.messages import printable
 
 _SECONDS = 3.0
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.jit import builder, subroutine
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import builder, subroutine
 
 FREE = -1
 _SCATTER = 0x2545F4914F6CDD1D

@@ -10,9 +10,9 @@ from math import comb
 import numpy as np
 from scipy.sparse import csr_array
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import triangles
-from scip_gtri.jit import kernel
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel
 
 _MAX_CANDIDATES = 100_000
 _ROUNDING = 5e-7

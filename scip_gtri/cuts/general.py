@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.cuts.graph import Cycle, ProductGraph
 from scip_gtri.problem.qcqp import Box
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
 
 _MAX_OVERLAP = 2
 """Triangles of one round that may share a product."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.jit import kernel, subroutine
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel, subroutine
 
 MAX_CYCLE = 12
 _MAX_TRIANGLES = 5_000_000

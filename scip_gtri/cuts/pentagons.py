@@ -7,11 +7,11 @@ A row is kept as one integer, and scaled like a triangle: `1 + sum / 2 >= 0`.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import triangles
 from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
-from scip_gtri.jit import builder, kernel, subroutine
-from scip_gtri.simd.scans import strongest
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import builder, kernel, subroutine
+from scip_gtri.support.simd.scans import strongest
 
 _SWAPS = 10
 _PRIME = 7919

@@ -11,11 +11,11 @@ McCormick's four rows, and otherwise Padberg's four triangles. A row is kept as 
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.cuts.codes import FREE, hashed, keep_worst, merge, slot_of
-from scip_gtri.jit import builder, kernel, subroutine
-from scip_gtri.simd.algebra import mirror
-from scip_gtri.simd.scans import LANES, lowest_bit, violated
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.jit import builder, kernel, subroutine
+from scip_gtri.support.simd.algebra import mirror
+from scip_gtri.support.simd.scans import LANES, lowest_bit, violated
 
 _SAMPLE = 16
 

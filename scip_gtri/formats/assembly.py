@@ -5,21 +5,21 @@ import math
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE, Condition, Description
 from scip_gtri.formats.text import LineError
-from scip_gtri.messages import printable, quoted
 from scip_gtri.problem.constraints import Cases, Constraint, Indicator, Polynomial, Semicontinuous
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, ONE, Box, Qcqp, Row, Terms, collect
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.messages import printable, quoted
+from scip_gtri.support.tolerances import FEASTOL
 
-NEARLY_WHOLE = 1e-9
+NEARLY_INTEGRAL = 1e-9
 """A bound or side this near to a whole value stands for that value, whatever the tolerance of the solve."""
 
 
-def whole_bounds(box: Box, integer: Mask, tolerance: float) -> Box:
+def integral_bounds(box: Box, integer: Mask, tolerance: float) -> Box:
     """With the integers' bounds at the outermost whole values that miss them by at most the tolerance."""
     return Box(*np.where(integer, (np.ceil(box.lower - tolerance), np.floor(box.upper + tolerance)), box))
 
@@ -34,7 +34,7 @@ def _box(description: Description, integer: Mask) -> tuple[Box, list[Constraint]
     names, others = description.names, list[Constraint]()
     given = np.array(description.lower), np.array(description.upper)
     stated = Box(*_ranges(*given, names, "variable {} has an infinite bound on the wrong side"))
-    (lower, upper), strict = (whole_bounds(stated, integer, tolerance) for tolerance in (FEASTOL, NEARLY_WHOLE))
+    (lower, upper), strict = (integral_bounds(stated, integer, tolerance) for tolerance in (FEASTOL, NEARLY_INTEGRAL))
     # Whether such a bound admits the whole value beyond it depends on the solve's tolerance, so the solve rounds it.
     open_lower, open_upper = lower != strict.lower, upper != strict.upper
     for i in sorted(description.semicontinuous):
@@ -81,7 +81,7 @@ def _outside(description: Description, name: str, row: Row, condition: Condition
     """The rows of which one holds where `row` fails."""
     terms, lhs, rhs = row
     if integer[terms.left].all() and (terms.coef == np.round(terms.coef)).all():
-        lhs, rhs = float(np.ceil(lhs - NEARLY_WHOLE)) - 1, float(np.floor(rhs + NEARLY_WHOLE)) + 1
+        lhs, rhs = float(np.ceil(lhs - NEARLY_INTEGRAL)) - 1, float(np.floor(rhs + NEARLY_INTEGRAL)) + 1
     else:
         description.doubts.add(
             condition.line,

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.messages import warn
 from scip_gtri.problem.constraints import Constraint, Monomial
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.messages import warn
 
 OBJECTIVE = 0
 """The objective's number among the functions. Rows count from 1."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from scip_gtri.formats.description import OBJECTIVE, Description, Expression
 from scip_gtri.formats.text import LineError
-from scip_gtri.messages import quoted
 from scip_gtri.problem.constraints import Cases, Norm, OrderedSet
 from scip_gtri.problem.qcqp import INFINITY, ONE, Row, Terms
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.messages import quoted
+from scip_gtri.support.tolerances import FEASTOL
 
 FUNCTIONS = ("ABS", "MIN", "MAX", "AND", "OR", "NORM", "PWL")
 MAX_PARTIAL_INTEGER = 1000

@@ -13,9 +13,9 @@ from scip_gtri.formats.lp_expressions import ExpressionReader
 from scip_gtri.formats.lp_sections import LISTS, SENSES, Section, near_section_word, split_sections, unknown_section
 from scip_gtri.formats.lp_tokens import END, NOT_NAME_STARTS, RELATIONS, Tokens
 from scip_gtri.formats.text import LineError
-from scip_gtri.messages import quoted, warn
 from scip_gtri.problem.constraints import OrderedSet
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import quoted, warn
 
 _GUROBI_MARK = "\\ LP format - for model browsing"
 _ARROWS = {("->",): (True, False), ("<", "->"): (True, True), ("<", "-"): (False, True)}

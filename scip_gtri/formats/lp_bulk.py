@@ -11,12 +11,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.formats.description import OBJECTIVE, Description
 from scip_gtri.formats.lp_sections import Section, near_section_word
 from scip_gtri.formats.lp_tokens import RELATIONS, are_names
 from scip_gtri.formats.lp_words import Meanings, Words
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.arrays import Floats, Ints
 
 PIECE = 2**18
 

@@ -4,8 +4,8 @@ from scip_gtri.formats.description import Description, Expression
 from scip_gtri.formats.lp_sections import near_section_word, unknown_section
 from scip_gtri.formats.lp_tokens import END, NOT_NAME_STARTS, NUMBER_STARTS, RELATIONS, VERBATIM, Tokens, objection_to
 from scip_gtri.formats.text import LineError
-from scip_gtri.messages import quoted
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import quoted
 
 _MAX_POWER = 1000
 

@@ -8,7 +8,7 @@ from scip_gtri.formats.description import Description
 from scip_gtri.formats.lp_sections import Section
 from scip_gtri.formats.lp_tokens import is_name
 from scip_gtri.formats.text import LineError, is_number, numbered_lines, parse_number
-from scip_gtri.messages import quoted
+from scip_gtri.support.messages import quoted
 
 _LABEL = r"(?:(?P<name>\S{1,255}?) ?: ?)?"
 _RESULT = r"(?P<result>[^\s=]{1,255}?) ?= ?"

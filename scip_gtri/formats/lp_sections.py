@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.text import LineError, numbered_lines
-from scip_gtri.messages import quoted, warn
+from scip_gtri.support.messages import quoted, warn
 
 _SPELLINGS = {
     "Minimize": ("minimize", "minimise", "minimum", "min"),

@@ -5,7 +5,7 @@ import re
 
 from scip_gtri.formats.lp_sections import Section, near_section_word, unknown_section
 from scip_gtri.formats.text import LineError, not_a_number, numbered_lines
-from scip_gtri.messages import quoted
+from scip_gtri.support.messages import quoted
 
 END = "\n"
 VERBATIM = "\0"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
+from scip_gtri.support.arrays import Floats, Ints, Mask
 
 _SPACE, _PART, _ALONE = range(3)
 _ROLES = bytes(_SPACE if chr(code).isspace() else _ALONE if chr(code) in "*^/" else _PART for code in range(256))

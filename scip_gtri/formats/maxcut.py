@@ -2,9 +2,9 @@
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE, Description
-from scip_gtri.formats.text import LineError, check_declared, numbered_lines, parse_number, parse_whole
-from scip_gtri.messages import quoted
+from scip_gtri.formats.text import LineError, check_declared, numbered_lines, parse_integer, parse_number
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import quoted
 
 _AS_GRAPH = "give the format maxcut if it is a graph"
 
@@ -15,7 +15,7 @@ def parse_maxcut(text: str, gather: type[Description] = Description, guessed: bo
     head, words = next(lines, (1, list[str]()))
     if len(words) != 2:
         raise LineError(head, "an edge list starts with the numbers of vertices and of edges")
-    size, count = parse_whole(words[0], head, 1, 10**10), parse_whole(words[1], head, 0, 10**10)
+    size, count = parse_integer(words[0], head, 1, 10**10), parse_integer(words[1], head, 0, 10**10)
     description, edges, found, width = gather(), set[tuple[int, int]](), 0, 0
     for found, (line, words) in enumerate(lines, 1):
         width = width or len(words)
@@ -23,7 +23,7 @@ def parse_maxcut(text: str, gather: type[Description] = Description, guessed: bo
             raise LineError(line, f"there are more edges than the {count} that line {head} declares")
         if len(words) != width or width not in (2, 3):
             raise LineError(line, f"expected two vertices and a weight, found {quoted(' '.join(words))}")
-        i, j = sorted(parse_whole(word, line, 1, size) - 1 for word in words[:2])
+        i, j = sorted(parse_integer(word, line, 1, size) - 1 for word in words[:2])
         weight = parse_number(words[2], line) if width == 3 else 1.0
         if i == j and guessed:
             raise LineError(line, f"a loop suggests a sparse matrix, whose meaning the file does not say; {_AS_GRAPH}")

@@ -13,9 +13,9 @@ from scip_gtri.formats.description import OBJECTIVE, Condition, Description
 from scip_gtri.formats.mps_bounds import EITHER, WITH_VALUE, WITHOUT_VALUE, Bounds
 from scip_gtri.formats.mps_lines import NotFixedError, Record, Section, records, sections
 from scip_gtri.formats.text import LineError, is_number, parse_number
-from scip_gtri.messages import did_you_mean, quoted
 from scip_gtri.problem.constraints import OrderedSet
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import did_you_mean, quoted
 
 _SENSES = dict.fromkeys(("MAX", "MAXIMIZE", "MAXIMISE"), True) | dict.fromkeys(("MIN", "MINIMIZE", "MINIMISE"), False)
 _PULP_MAXIMIZE = re.compile(r"\n\*SENSE: *Max", re.IGNORECASE)

@@ -4,7 +4,7 @@ import math
 
 from scip_gtri.formats.description import Description
 from scip_gtri.formats.general import add_partial_integer
-from scip_gtri.messages import quoted
+from scip_gtri.support.messages import quoted
 
 WITH_VALUE = ("UP", "LO", "FX", "UI", "LI", "PI")
 WITHOUT_VALUE = ("FR", "MI", "PL", "BV")

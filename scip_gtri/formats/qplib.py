@@ -12,9 +12,9 @@ import numpy as np
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE, Description
-from scip_gtri.formats.text import LineError, check_declared, numbered_lines, parse_number, parse_whole
-from scip_gtri.messages import quoted
+from scip_gtri.formats.text import LineError, check_declared, numbered_lines, parse_integer, parse_number
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import quoted
 
 _MAX_COUNT = 2**31 - 2
 
@@ -52,7 +52,7 @@ class _Lines:
         return parse_number(word or self.fields(1)[0], self.line, infinite)
 
     def whole(self, least: int, most: int, word: str | None = None) -> int:
-        return parse_whole(word or self.fields(1)[0], self.line, least, most)
+        return parse_integer(word or self.fields(1)[0], self.line, least, most)
 
     def entries(self, *sizes: int) -> Iterator[tuple[list[int], str]]:
         for _ in range(self.whole(0, 10**10)):

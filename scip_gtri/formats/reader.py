@@ -16,8 +16,8 @@ from scip_gtri.formats.mps import parse_mps
 from scip_gtri.formats.pip import parse_pip
 from scip_gtri.formats.qplib import parse_qplib
 from scip_gtri.formats.text import STANDARD_INPUT, check_declared, decode
-from scip_gtri.messages import printable, quoted
 from scip_gtri.problem.problem import Problem
+from scip_gtri.support.messages import printable, quoted
 
 FORMATS = ("lp", "mps", "pip", "cip", "nl", "osil", "qplib", "boxqp", "maxcut")
 EXTENSIONS = {kind: kind for kind in FORMATS} | {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.text import read_lines
-from scip_gtri.messages import did_you_mean
+from scip_gtri.support.messages import did_you_mean
 
 Settings = str | os.PathLike[str] | Mapping[str, object]
 """A `.set` file, the name of a preset, or parameters by name."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from scip_gtri.errors import InputError
 from scip_gtri.formats.output import write_atomically
 from scip_gtri.formats.text import LineError, numbered_lines, parse_number, read_text, shown_name
-from scip_gtri.messages import quoted
+from scip_gtri.support.messages import quoted
 
 _HEADER = re.compile(
     r"\s*(?:#|$|=obj=|solution status:|objective value:|log started|variable name|all other variables)", re.IGNORECASE

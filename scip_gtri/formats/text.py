@@ -12,7 +12,7 @@ from pathlib import Path
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.packing import PIECE, packing_of, refuse_archives, unpacked
-from scip_gtri.messages import quoted, warn
+from scip_gtri.support.messages import quoted, warn
 
 MAX_BYTES = 512 * 1024**2
 """The most that a file may hold, before and after unpacking."""
@@ -184,7 +184,7 @@ def parse_number(word: str, line: int, infinite: bool = False) -> float:
     return value
 
 
-def parse_whole(word: str, line: int, least: int, most: int) -> int:
+def parse_integer(word: str, line: int, least: int, most: int) -> int:
     if not (word.isascii() and word.isdecimal() and len(word) < 12 and least <= int(word) <= most):
         raise LineError(line, f"expected a whole number from {least} to {most}, found {quoted(word)}")
     return int(word)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import Description, Expression, Pair
 from scip_gtri.problem.qcqp import INFINITY
+from scip_gtri.support.arrays import Floats, Ints
 
 MAX_BITS = 8192
 """The longest numerator or denominator. A double needs 1,075; only chains of factors or divisors need more."""

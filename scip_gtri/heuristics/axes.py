@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.slopes import jacobian_at
-from scip_gtri.tolerances import FAR
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.tolerances import FAR
 
 
 def _falling_steps(problem: Qcqp, x: Floats) -> tuple[Floats, Floats, Floats]:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.jit import kernel, subroutine
 from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel, subroutine
 
 
 class Columns(NamedTuple):

@@ -6,13 +6,13 @@ from itertools import cycle
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.heuristics.descent import Descent, Outcome
 from scip_gtri.heuristics.diving import Diving
 from scip_gtri.heuristics.exchange import Exchange
 from scip_gtri.heuristics.nlp import local_optimum
 from scip_gtri.problem.feasibility import excess
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats, Mask
 
 _FEASIBLE = 1e-6
 _REPAIRABLE = 1e-5

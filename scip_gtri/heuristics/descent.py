@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.heuristics.columns import Columns, columns_of, move, place
-from scip_gtri.jit import kernel, subroutine
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.jit import kernel, subroutine
 
 _UPDATES = 12
 _SWEEPS = 8

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.relaxation.propagation import Propagator
+from scip_gtri.relaxation.dense.propagation import Propagator
+from scip_gtri.support.arrays import Floats
 
 _MAX_INTEGERS = 1000
 

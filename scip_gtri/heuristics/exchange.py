@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.heuristics.columns import Columns, columns_of, hessian_of
-from scip_gtri.jit import kernel, subroutine
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.jit import kernel, subroutine
 
 MAX_SIZE = 2000
 """The objective is held as a dense matrix."""

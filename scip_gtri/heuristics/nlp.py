@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
-from scip_gtri.loading import current_loading
 from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.loading import current_loading
 
 log = logging.getLogger("scip_gtri")
 

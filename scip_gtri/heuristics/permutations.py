@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.heuristics.columns import hessian_of
 from scip_gtri.heuristics.exchange import MAX_SIZE, apply, gain_of
-from scip_gtri.jit import kernel
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel
 
 
 @kernel

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.heuristics.continuous import ContinuousSearch
 from scip_gtri.heuristics.exchange import Exchange
 from scip_gtri.heuristics.permutations import Permutations, grid_of
 from scip_gtri.heuristics.tabu import Tabu
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats
 
 _PATIENCE = 4
 """Steps of a tabu search without an improvement, for each variable."""

@@ -7,10 +7,10 @@ objective is the largest of several functions, its variable is held just below t
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.heuristics.columns import Columns, columns_of, move, place
-from scip_gtri.jit import kernel, subroutine
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel, subroutine
 
 _GROWTH = 1.15
 _MAX_OPERATIONS = 1e8

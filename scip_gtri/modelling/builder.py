@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.driver import solve
+from scip_gtri.api.solving import solve
 from scip_gtri.errors import InputError
 from scip_gtri.formats.assembly import problem_of
 from scip_gtri.formats.description import OBJECTIVE, Description
-from scip_gtri.messages import printable
 from scip_gtri.modelling.options import check_names
 from scip_gtri.problem.constraints import OrderedSet
 from scip_gtri.problem.points import distinct
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE
 from scip_gtri.result import Result
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.messages import printable
 
 
 class Answer(NamedTuple):

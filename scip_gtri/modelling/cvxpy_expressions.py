@@ -20,10 +20,10 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.errors import InputError
-from scip_gtri.messages import quoted
 from scip_gtri.modelling.functions import Functions
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.messages import quoted
 
 _atoms = cp.atoms.affine
 _REARRANGING = (

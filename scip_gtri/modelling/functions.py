@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.arrays import Floats, Ints
 
 NOTHING = -1
 """In place of a function's number, the function zero."""

@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from scip_gtri.driver import solve
+from scip_gtri.api.solving import solve
 from scip_gtri.errors import InputError
 from scip_gtri.formats.settings import load
-from scip_gtri.messages import did_you_mean, quoted
+from scip_gtri.support.messages import did_you_mean, quoted
 
 OPTIONS = tuple(name for name, one in inspect.signature(solve).parameters.items() if one.kind is one.KEYWORD_ONLY)
 _TEXTS = ("settings", "start", "scheduler", "checkpoint", "proof")

@@ -14,9 +14,9 @@ from pyomo.repn.util import categorize_valid_components
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE
-from scip_gtri.messages import quoted
 from scip_gtri.modelling.builder import Builder
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.messages import quoted
 
 _TAKEN = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Var}
 _INERT = {pyo.Expression, pyo.ExternalFunction, pyo.Param, Port, pyo.RangeSet, pyo.Set, pyo.Suffix}

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.errors import InputError
 from scip_gtri.formats.output import write_atomically
 from scip_gtri.parallel.lock import locked
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.solving.frontier import Frontier, Piece
+from scip_gtri.search.frontier import Frontier, OpenBox
+from scip_gtri.support.arrays import Floats
 
 FORMAT = 2
 _KIND = "scip-gtri checkpoint"
@@ -45,7 +45,7 @@ class Checkpoint:
 
 
 def save(path: Path, state: Checkpoint) -> None:
-    pieces, stream = state.frontier.pieces if state.frontier else [], io.BytesIO()
+    pieces, stream = state.frontier.boxes if state.frontier else [], io.BytesIO()
     np.savez_compressed(
         stream,
         kind=_KIND,
@@ -102,7 +102,7 @@ class _Archive:
         boxes, bounds = self.array("boxes", "f", 1, 3), self.array("bounds", "f", 1)
         if len(boxes) != len(bounds) or not all(box.shape[:1] == (2,) and (box[0] <= box[1]).all() for box in boxes):
             raise damaged(self.path, "its boxes make no sense")
-        pieces = [Piece(Box(*box), float(least)) for box, least in zip(boxes, bounds, strict=True)]
+        pieces = [OpenBox(Box(*box), float(least)) for box, least in zip(boxes, bounds, strict=True)]
         return Frontier(pieces, self.number("floor"))
 
 

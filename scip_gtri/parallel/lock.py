@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from scip_gtri.errors import InputError
-from scip_gtri.messages import warn
+from scip_gtri.support.messages import warn
 
 if sys.platform == "win32":
     import msvcrt

@@ -1,4 +1,4 @@
-"""A worker's turn: SCIP with our plugins on some pieces, for a while.
+"""A worker's turn: the shared method on some boxes, for a while.
 
 Its result depends on nothing but its arguments. Warm starts are large, so they stay with the worker that
 made them, and a piece only names that worker. Another one that gets the piece fetches its start from there.
@@ -15,27 +15,30 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyscipopt
 
-from scip_gtri.arrays import Floats
-from scip_gtri.installation import new_session
+from scip_gtri.plugins.installing import new_session
 from scip_gtri.presolve.chain import Chain
-from scip_gtri.presolve.step import Context, Step
+from scip_gtri.presolve.step import Step
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.result import Status
-from scip_gtri.solving.apart import prepare
-from scip_gtri.solving.frontier import Frontier, Piece
-from scip_gtri.solving.plan import Plan, Planner
-from scip_gtri.solving.run import Hooks, Run
-from scip_gtri.solving.subject import Subject
+from scip_gtri.search.frontier import Frontier, OpenBox
+from scip_gtri.search.method import Method, Plan
+from scip_gtri.search.original import Original
+from scip_gtri.search.view import View
+from scip_gtri.support.arrays import Floats
+from scip_gtri.trees.models import Models, limits_of
 
 _KEPT_JOBS = 2
+"""A worker remembers this many solves besides the newest."""
 _FETCH_SECONDS = 3.0
+"""How long a worker waits for another's warm starts."""
+_STEP_WORK = 2e4
+"""The work between two looks at the clock and at the incumbent."""
 
 
 class Job(NamedTuple):
     """What stays the same from turn to turn."""
 
+    method: type[Method]
     problem: Qcqp
     searched: Qcqp
     may_drop_optima: bool
@@ -44,7 +47,7 @@ class Job(NamedTuple):
 
 class Turn(NamedTuple):
     job: str
-    pieces: Sequence[Piece]
+    pieces: Sequence[OpenBox]
     incumbent: Floats | None
     upper_bound: float
     seconds: float
@@ -74,12 +77,12 @@ class _Known:
 
     def keep_starts(self, frontier: Frontier, worker: str) -> Frontier:
         """Return it with the worker's address in their place."""
-        self.starts.update((_key(piece.box), piece.start) for piece in frontier.pieces if piece.start is not None)
+        self.starts.update((_key(piece.box), piece.start) for piece in frontier.boxes if piece.start is not None)
         size = 20 * int(self.job.problem.in_matrix.sum()) ** 2 + 5000
         room = int(1e6 * self.job.parameters["relaxing/gtri/memory"] / size)
         for key in list(self.starts)[: max(len(self.starts) - room, 0)]:
             self.starts.pop(key, None)  # another thread may just have handed it over
-        return replace(frontier, pieces=[piece._replace(start=worker) for piece in frontier.pieces])
+        return replace(frontier, boxes=[piece._replace(start=worker) for piece in frontier.boxes])
 
 
 _JOBS: dict[str, _Known] = {}
@@ -100,7 +103,7 @@ def _hand_over(name: str, keys: Sequence[bytes]) -> bytes:
     return pickle.dumps({key: _JOBS[name].starts.pop(key, None) for key in keys})
 
 
-def _with_starts(turn: Turn) -> list[Piece]:
+def with_starts(turn: Turn) -> list[OpenBox]:
     """A start that cannot be had costs only time."""
     starts, elsewhere = _JOBS[turn.job].starts, defaultdict(list)
     for piece in turn.pieces:
@@ -122,36 +125,32 @@ def join(name: str, job: Job) -> None:
         del _JOBS[old]
     _JOBS[name] = _Known(job)
     quick = {"relaxing/gtri/rootiterations": 1, "relaxing/gtri/iterations": 1, "limits/totalnodes": 2}
-    take(Turn(name, [Piece(job.problem.box, -np.inf)], None, np.inf, np.inf, quick))
+    take(Turn(name, [OpenBox(job.problem.box, -np.inf)], None, np.inf, np.inf, quick))
     _JOBS[name].starts.clear()
 
 
 def take(turn: Turn) -> Report:
-    known, session = _JOBS[turn.job], new_session()
-    left: list[tuple[Frontier, int]] = []
-    job, began = known.job, time.monotonic()
-    session.parameters.apply({**job.parameters, **turn.parameters, "misc/catchctrlc": False})
-    chain = Chain(job.searched, (Step(job.problem, "", adds_only=True),))
-    planner = Planner(Subject(job.searched), session.parameters, Context(job.may_drop_optima))
-
-    def between_nodes(run: Run) -> None:
-        due = run.host.upper_bound < turn.upper_bound - 1e-9 * abs(run.host.upper_bound)
-        if not left and run.nodes > 2 and (due or time.monotonic() > began + turn.seconds):
-            left.append((run.frontier(between_nodes=True), run.nodes - 1))
-            run.end(Status.INTERRUPTED)
-
+    known, until = _JOBS[turn.job], time.monotonic() + turn.seconds
+    job, models = known.job, Models(session := new_session(), new_session)
+    session.parameters.apply({**job.parameters, **turn.parameters, "misc/allowstrongdualreds": job.may_drop_optima})
+    state = models.new_state(Original(job.searched), limits_of(session.parameters))
+    if turn.incumbent is not None:
+        state.offer(turn.incumbent)
+    if turn.upper_bound < state.value:
+        state.objective_limit = turn.upper_bound
+    plan = Plan(job.method, Chain(job.searched, (Step(job.problem, "", adds_only=True),)))
+    search = job.method(plan, View(state, plan.chain, job.method.name, certified=True))
     try:
-        hooks = Hooks(contested=False, between_nodes=between_nodes)
-        run = prepare(session, planner, Plan("sdp", "", chain, alone=True), hooks)
-        run.opening = Frontier(_with_starts(turn))
-        if turn.incumbent is not None:
-            run.offer_original(turn.incumbent)
-        if turn.upper_bound < (np.inf if run.best is None else run.best.value):
-            session.model.setObjlimit(turn.upper_bound)
-        session.optimize(partial(pyscipopt.Model.optimizeNogil, session.model))
-        frontier, nodes = left[0] if left else (run.frontier(between_nodes=False), run.nodes)
-        best = run.incumbent()
+        search.resume(Frontier(with_starts(turn)))
+        while search.status is None and not state.limits.stopped() and state.nodes_left:
+            search.advance(_STEP_WORK)
+            has_improved = state.value < turn.upper_bound - 1e-9 * abs(state.value)
+            if state.nodes > 2 and (has_improved or time.monotonic() > until):
+                break
+        frontier, nodes = search.frontier(), state.nodes
     finally:
-        session.model.free()
-    frontier = known.keep_starts(frontier, turn.worker)
-    return Report(frontier, best.x if best is not None and best.value < turn.upper_bound else None, max(nodes - 1, 0))
+        search.rest()
+        models.free()
+    point = state.best.x if state.best is not None and state.value < turn.upper_bound else None
+    # The first node only opens the boxes.
+    return Report(known.keep_starts(frontier, turn.worker), point, max(nodes - 1, 0))

@@ -8,9 +8,9 @@ import sys
 
 from distributed import Worker
 
-from scip_gtri.cluster import LOOPBACK, quiet
-from scip_gtri.loading import collect_rarely
-from scip_gtri.parent import exit_with_parent
+from scip_gtri.parallel.cluster import LOOPBACK, quiet
+from scip_gtri.support.loading import collect_rarely
+from scip_gtri.support.parent import exit_with_parent
 
 
 async def _serve(address: str) -> None:

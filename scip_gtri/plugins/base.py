@@ -8,10 +8,12 @@ from typing import Any, ClassVar
 import pyscipopt
 from pyscipopt import SCIP_RESULT
 
-from scip_gtri.loading import loading_in
+from scip_gtri.methods.sdp import Sdp
+from scip_gtri.plugins.hosting import open_lone_run
 from scip_gtri.result import Statistics
 from scip_gtri.scip.parameters import checked
-from scip_gtri.solving.session import Session
+from scip_gtri.support.loading import loading_in
+from scip_gtri.trees.session import Session
 
 NAME = "gtri"
 
@@ -40,6 +42,8 @@ class Plugin:
     def attach(self) -> Session:
         """Join the model. A stock model gives no sign of an inclusion, so there this waits for the solve."""
         self._session = session = Session.of(self.model)
+        session.open_run = session.open_run or open_lone_run
+        session.default_relaxation = Sdp.relaxation
         for name, value in self._options.items():
             session.parameters.prefer(name, value)
         return session

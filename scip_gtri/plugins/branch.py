@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from pyscipopt import SCIP_RESULT, Branchrule
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
+from scip_gtri.trees.setups import let_us_branch
 
 
 class SdpBranchrule(Plugin, Branchrule):
@@ -30,9 +31,12 @@ class SdpBranchrule(Plugin, Branchrule):
     @guarded()
     def branchinitsol(self) -> None:
         run = self.session.run
-        if self.session.installation is None and not run.planner.obstacle(run.problem):
-            # Otherwise SCIP's nonlinear handler branches by itself and never asks a rule.
-            run.parameters.borrow("constraints/nonlinear/branching/external", True)
+        if (
+            self.session.installation is None
+            and run.relaxation
+            and not run.relaxation.obstacle(run.state.structure, run.problem)
+        ):
+            let_us_branch(run.parameters)
 
     def branchexitsol(self) -> None:
         self.session.end_tree()
@@ -42,8 +46,8 @@ class SdpBranchrule(Plugin, Branchrule):
 
     @guarded()
     def branchexecext(self, allowaddcons: bool) -> Result | None:
-        plan = self.session.run.plan
-        result = self.session.tree.branch(self.statistics) if plan.relaxes and not (plan.alone or plan.apart) else None
+        run = self.session.run
+        result = self.session.tree.branch(self.statistics) if run.relaxation and run.plan.uses_lp else None
         return None if result is None else {"result": result}
 
     def branchexeclp(self, allowaddcons: bool) -> Result:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from pyscipopt import SCIP_HEURTIMING, SCIP_LPSOLSTAT, SCIP_RESULT, Heur
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
+from scip_gtri.problem.structure import is_large
 
 _AFTER_AN_LP = ~(SCIP_HEURTIMING.BEFOREPRESOL | SCIP_HEURTIMING.BEFORENODE)
 
@@ -40,13 +41,17 @@ class IpoptHeur(Plugin, Heur):
     @guarded()
     def heurexec(self, heurtiming: int, nodeinfeasible: bool) -> Result | None:
         session = self.session
-        if session.searching is None:
-            early = heurtiming == SCIP_HEURTIMING.BEFOREPRESOL
-            if (early and (session.installation is None or not session.run.is_large)) or not session.run.wants_search:
+        if session.local_search is None:
+            run, is_early = session.run, heurtiming == SCIP_HEURTIMING.BEFOREPRESOL
+            if run.original.is_open or run.original.is_empty or not run.problem.quadratic.any():
                 return None
-            found = session.start_searching(self, self.statistics).from_nowhere()
+            if is_early and session.installation is None:
+                return None
+            if (is_early or run.work < run.search_delay) and not is_large(run.problem):
+                return None
+            found = session.start_local_search(self, self.statistics).from_nowhere()
         elif heurtiming & _AFTER_AN_LP and self.model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL:
-            found = not nodeinfeasible and session.searching.from_lp()
+            found = not nodeinfeasible and session.local_search.from_lp()
         else:
             return None
         return {"result": SCIP_RESULT.FOUNDSOL if found else SCIP_RESULT.DIDNOTFIND}

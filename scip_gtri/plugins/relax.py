@@ -1,12 +1,17 @@
 """The relaxators: a certified bound at each node of SCIP's tree."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 from pyscipopt.scip import Relax
 
+from scip_gtri.methods.qcr import Qcr
+from scip_gtri.methods.sdp import Sdp
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
-from scip_gtri.solving.session import Session
+from scip_gtri.plugins.hosting import open_lone_run
+from scip_gtri.trees.method import TreeMethod
+from scip_gtri.trees.session import Session
 
 
 class SdpRelax(Plugin, Relax):
@@ -22,11 +27,12 @@ class SdpRelax(Plugin, Relax):
         "priority": 10000,
         "freq": 1,
     }
-    _method: ClassVar[str] = "sdp"
+    _method: ClassVar[type[TreeMethod]] = Sdp
 
     def attach(self) -> Session:
         session = super().attach()
-        session.lone_method = self._method
+        if session.installation is None:
+            session.open_run = partial(open_lone_run, kind=self._method)
         return session
 
     @guarded()
@@ -57,4 +63,4 @@ class QcrRelax(SdpRelax):
         **SdpRelax.defaults,
         "desc": "certified bound from the convex reformulation (P*)",
     }
-    _method = "qcr"
+    _method = Qcr

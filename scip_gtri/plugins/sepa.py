@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from pyscipopt import Sepa
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
-from scip_gtri.solving.separation import Separation
-from scip_gtri.solving.session import Session
+from scip_gtri.trees.separation import Separation
+from scip_gtri.trees.session import Session
 
 _STOCK_FREQUENCY = 10
 

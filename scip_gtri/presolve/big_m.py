@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.feasibility import unit_terms
 from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.arrays import EPSILON
+from scip_gtri.support.tolerances import FEASTOL
 
 _BIG = 64.0
 """A coefficient is lowered if it is this many times what is needed."""

@@ -1,80 +1,31 @@
-"""Which reformulations serve which method, and a chain of applied ones."""
+"""A problem and the steps that presolvers have taken from it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
-from scip_gtri.loading import loading_in
-from scip_gtri.presolve import (
-    big_m,
-    bounds,
-    caps,
-    exclusions,
-    fixed,
-    helpers,
-    joining,
-    level_set,
-    linearised,
-    mirror,
-    scaling,
-    squares,
-    substitution,
-    supports,
-    two_values,
-    whole,
-    wide,
-    widening,
-)
-from scip_gtri.presolve.step import Context, Reformulation, Step
+from scip_gtri.presolve.step import Context, Presolver, Step
 from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.watch import LostOptimumError, Watch
-from scip_gtri.tolerances import SCIP_EPSILON, WATCHED
+from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.loading import Stopwatch, loading_in
+from scip_gtri.support.tolerances import SCIP_EPSILON, WATCHED
 
-BASIC: tuple[Reformulation, ...] = (bounds.derive, bounds.tighten_far, caps.cap, bounds.derive_by_lp)
-"""What any relaxation of ours needs, once the objective's helper is folded."""
-FOR_LP: tuple[Reformulation, ...] = (
-    bounds.tighten_far,
-    big_m.tighten_for_scip,
-    caps.cap_factors,
-    caps.cap_farthest,
-    level_set.confine,
-    widening.rounded_data,
-    scaling.scale,
-    widening.coarse_rows,
-    squares.separate,
-    wide.split,
-    widening.faint_terms,
-)
-FOR_SDP: tuple[Reformulation, ...] = (
-    fixed.remove,
-    big_m.tighten,
-    whole.whole_objective,
-    two_values.to_binaries,
-    linearised.restore_products,
-    substitution.substitute,
-    helpers.fold,
-    *BASIC,
-    level_set.confine,
-    bounds.derive,
-    bounds.tighten_far,
-    big_m.tighten,
-    mirror.halve,
-    scaling.scale,
-    whole.round_sides,
-    joining.join,
-    supports.exclude_concave_pairs,
-    exclusions.conflicts,
-    exclusions.switches,
-)
 
-_REPEATS = 4
+def _apply(presolver: Presolver, problem: Qcqp, context: Context) -> Step | None:
+    counts, clock = context.counts[presolver.name], Stopwatch()
+    with loading_in(lambda: clock.paused(context.loading)):
+        step = presolver.apply(problem, context)
+    counts.calls += 1
+    counts.successes += step is not None
+    counts.seconds += clock.seconds
+    return step and replace(step, presolver=presolver.name)
 
 
 @dataclass(frozen=True)
@@ -86,17 +37,15 @@ class Chain:
     def problem(self) -> Qcqp:
         return self.steps[-1].problem if self.steps else self.original
 
-    def then(self, reformulations: Sequence[Reformulation], context: Context) -> Chain:
+    def then(self, presolvers: Sequence[Presolver], context: Context) -> Chain:
         """Apply each in turn, until it finds nothing more."""
         chain = self
-        for reformulation in reformulations:
-            for _ in range(_REPEATS):
-                with loading_in(context.loading):
-                    step = reformulation(chain.problem, context)
-                if step is None:
+        for presolver in presolvers:
+            for _ in range(0 if presolver.name in context.switched_off else presolver.rounds):
+                if (step := _apply(presolver, chain.problem, context)) is None:
                     break
                 chain = Chain(self.original, (*chain.steps, step))
-                if step.adds_only or reformulation is scaling.scale:
+                if step.adds_only:
                     break
         return chain
 
@@ -134,9 +83,9 @@ class Chain:
                 gone[: len(step.eliminated)] |= step.eliminated
         return gone
 
-    def restore(self, x: Floats) -> Floats:
+    def postsolve(self, x: Floats) -> Floats:
         for step in reversed(self.steps):
-            x = step.restore(x)
+            x = step.postsolve(x)
         return x
 
     def forward(self, x: Floats) -> Floats:
@@ -151,6 +100,6 @@ class Chain:
             after = Watch(problem, snapped(problem, step.forward(watch.point)), watch.slack / step.unit)
             missed = excess(problem, after.point) > WATCHED * problem.magnitudes(after.point) + SCIP_EPSILON
             if missed.any() or (after.value - problem.tolerance[0]) * step.unit > watch.value + watch.slack:
-                raise LostOptimumError(f"the reformulation {step.note!r} loses the optimum {watch.point.tolist()}")
+                raise LostOptimumError(f"the presolver {step.presolver!r} loses the optimum {watch.point.tolist()}")
             watch = after
         return watch

@@ -8,11 +8,11 @@ Exact: the new rows get the tolerance that the old ones leave.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import function_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
-from scip_gtri.tolerances import PADDING
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.tolerances import PADDING
 
 _MAX_PAIRS = 50_000
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON
 from scip_gtri.presolve.step import Context, Step, eliminating
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import EPSILON
 
 
 def remove(problem: Qcqp, context: Context) -> Step | None:

@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box, far_ends, function_ranges
 from scip_gtri.problem.narrowing import LEVEL_SET, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.repair import repaired
 from scip_gtri.problem.slopes import slopes_over
-from scip_gtri.tolerances import FAR, PADDING, ROUNDED_DATA
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
+from scip_gtri.support.tolerances import FAR, PADDING, ROUNDED_DATA
 
 _MAX_ORDER = 300
 _SPARE = 1.25

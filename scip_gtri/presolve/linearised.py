@@ -9,11 +9,11 @@ It pays for rounding, and passes the short rows' tolerance on to the other rows.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
-from scip_gtri.tolerances import CANCELLATION
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.tolerances import CANCELLATION
 
 _PROBES = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0, 0.5], [1, 0.5]])
 """Positions of a and b in their ranges. The midpoints show whether y is linear in a continuous b."""

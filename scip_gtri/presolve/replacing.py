@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.presolve.step import Step, eliminating
 from scip_gtri.problem.intervals import derived_box
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
-from scip_gtri.tolerances import CANCELLATION, NEGLIGIBLE
+from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
+from scip_gtri.support.tolerances import CANCELLATION, NEGLIGIBLE
 
 _ORDINARY_RANGE = 1e3
 """Rounding over a range this wide is what any model costs."""

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.presolve.units import balanced_units
 from scip_gtri.problem.intervals import derived_box, evident_box, fill_missing_bounds
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
+from scip_gtri.support.arrays import EPSILON, Floats
+from scip_gtri.support.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
 
 _NARROW, _WIDE = 2.0**-10, 2.0**21
 """Ranges and units between these are ordinary."""
@@ -78,23 +78,23 @@ def _looks_ordinary(problem: Qcqp) -> bool:
     return _is_ordinary(np.concatenate([ranges, sizes, 1 / sizes]), _largest_terms(problem, ranges))
 
 
-def _has_faint_terms(problem: Qcqp, faint: float, ranges: Floats) -> bool:
+def _has_tiny_terms(problem: Qcqp, tiny: float, ranges: Floats) -> bool:
     """Whether a coefficient that small belongs to a term that matters: beside the others, or beside the tolerance."""
-    if not (small := np.abs(problem.coef) < faint).any():
+    if not (small := np.abs(problem.coef) < tiny).any():
         return False
     noticed = 100 * np.append(ABSOLUTE_GAP, problem.tolerance[1:])
     least = np.minimum(_MATTERS * _largest_terms(problem, ranges), np.where(noticed > 0, noticed, np.inf))
     return bool((small & (_term_sizes(problem, ranges) > least[problem.owner])).any())
 
 
-def is_treacherous(problem: Qcqp) -> bool:
-    """Whether products are so narrow, so large or so faint that SCIP's verdict on them means nothing."""
+def is_badly_scaled(problem: Qcqp) -> bool:
+    """Whether products are so narrow, so large or so tiny that SCIP's verdict on them means nothing."""
     problem = replace(problem, box=derived_box(problem)) if (np.abs(problem.coef) < SCIP_EPSILON).any() else problem
     ranges = _ranges(problem, np.ones(problem.size))
     least = np.abs(problem.box.clip(np.zeros(problem.size)))
     narrow = (ranges[problem.quadratic & problem.box.free] < SCIP_NARROWEST).any()
     huge = problem.magnitudes(least).max() > SCIP_HUGE
-    return bool(narrow or huge or _has_faint_terms(problem, SCIP_EPSILON, ranges))
+    return bool(narrow or huge or _has_tiny_terms(problem, SCIP_EPSILON, ranges))
 
 
 def _with_evident_ranges(problem: Qcqp) -> Qcqp:
@@ -115,14 +115,14 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     box, width = problem.box, problem.box.upper - problem.box.lower
     nearest = box.clip(np.zeros(problem.size))
     off_centre = (box.free & (np.abs(nearest) > width * np.where(problem.quadratic, _OFF_CENTRE, _OFF_CENTRE**2))).any()
-    faint = _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, np.ones(problem.size)))
-    if not (off_centre or faint) and _looks_ordinary(problem):
+    tiny = _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, np.ones(problem.size)))
+    if not (off_centre or tiny) and _looks_ordinary(problem):
         return None
     origin = np.where(np.abs(nearest) > width, nearest, 0.0)
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
     units = balanced_units(shifted)
-    mends = units.max() > 4 and _has_faint_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
+    mends = units.max() > 4 and _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
     if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
         return None
     factors = _divisors(shifted, units, context.max_unit)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
-from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, PADDING, ROUNDED_DATA, SCIP_EPSILON
-from scip_gtri.waiting import unless_stopped
+from scip_gtri.support.arrays import EPSILON, Floats, Ints
+from scip_gtri.support.tolerances import FEASTOL, NEGLIGIBLE, PADDING, ROUNDED_DATA, SCIP_EPSILON
+from scip_gtri.support.waiting import unless_stopped
 
 _LEAST_ORDER, _MAX_ORDER = 20, 2000
 _LEAST_WEIGHT = 1e3 * SCIP_EPSILON

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import sum_of_others, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
-from scip_gtri.tolerances import FAR, SHARE_OF_A_STEP
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.tolerances import FAR, SHARE_OF_A_STEP
 
 _SMALLEST_PIVOT = 1e-3
 """Relative to how much the row's other terms vary."""
@@ -33,8 +33,8 @@ def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
         owner,
         ~np.append(problem.integer, True)[problem.right] | ~problem.integer[problem.left] | (problem.coef % 1 != 0),
     )
-    stays_whole = (whole[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
-    usable = (~problem.integer[variable] | stays_whole) & (problem.is_linear[row] | ~problem.quadratic[variable])
+    stays_integral = (whole[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
+    usable = (~problem.integer[variable] | stays_integral) & (problem.is_linear[row] | ~problem.quadratic[variable])
     terms, variable, row = terms[usable], variable[usable], row[usable]
     if not len(terms):
         return terms, np.zeros(0, bool)
@@ -117,4 +117,4 @@ def substitute(problem: Qcqp, context: Context) -> Step | None:
     step = replaced(
         extended, *_definitions(problem, terms), dropped, "variables that equalities define are substituted"
     )
-    return step and replace(step, restore=lambda x: problem.box.clip(step.restore(x)))
+    return step and replace(step, postsolve=lambda x: problem.box.clip(step.postsolve(x)))

@@ -6,11 +6,11 @@ worse. So x y = 0 may be added for each such pair, which makes branching on the 
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.presolve.exclusions import with_zero_products
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import function_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
+from scip_gtri.support.arrays import Floats
 
 
 def exclude_concave_pairs(problem: Qcqp, context: Context) -> Step | None:

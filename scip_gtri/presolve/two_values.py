@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.tolerances import SHARE_OF_A_STEP
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
+from scip_gtri.support.tolerances import SHARE_OF_A_STEP
 
 
 def _rounding(problem: Qcqp, moved: Mask, size: Floats) -> Floats:

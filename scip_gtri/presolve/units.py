@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
-from scip_gtri.loading import current_loading
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.sparse import csr_array
-from scip_gtri.tolerances import FAR
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.loading import current_loading
+from scip_gtri.support.sparse import csr_array
+from scip_gtri.support.tolerances import FAR
 
 _SIDE, _SWITCH, _RANGE, _FAR_RANGE, _AS_WRITTEN = 0.6, 0.5, 0.7, 0.2, 1e-3
 """Votes, where a term has 1: of a side, an integer's linear term, a range, a far range, and the user's own unit."""

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.problem.structure import is_convex_function
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.tolerances import FEASTOL
 
 _WIDE = 700
 _PIECE = 25

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box, function_ranges, term_ranges
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON, SLACK_SHARE
+from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON, SLACK_SHARE
 
 _DENOMINATORS = range(1, 25)
 _COARSE = 0.1
@@ -53,15 +53,15 @@ def coarse_rows(problem: Qcqp, context: Context) -> Step | None:
     return _widened(problem, rows)
 
 
-def faint_terms(problem: Qcqp, context: Context) -> Step | None:
+def tiny_terms(problem: Qcqp, context: Context) -> Step | None:
     """SCIP would drop such a term, whatever its variables can make of it. Here its range goes into the sides."""
-    if not (faint := np.abs(problem.coef) <= SCIP_EPSILON).any() or not context.may_move:
+    if not (tiny := np.abs(problem.coef) <= SCIP_EPSILON).any() or not context.may_move:
         return None
     ends = term_ranges(problem, derived_box(problem))
-    faint &= np.isfinite(ends).all(axis=0)
-    least, most = (np.bincount(problem.owner[faint], end[faint], problem.function_count) for end in ends)
+    tiny &= np.isfinite(ends).all(axis=0)
+    least, most = (np.bincount(problem.owner[tiny], end[tiny], problem.function_count) for end in ends)
     if np.maximum(-least, most).max() <= NEGLIGIBLE:
         return None
     wider = replace(problem, lhs=problem.lhs - most, rhs=problem.rhs - least, offset=problem.offset + least[0])
-    without = wider.with_terms(problem.owner, problem.left, problem.right, problem.coef * ~faint)
+    without = wider.with_terms(problem.owner, problem.left, problem.right, problem.coef * ~tiny)
     return Step(without, "terms that SCIP would take for zero are bounded", moves=True)

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.problem.intervals import evident_box, term_ranges
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.tolerances import FEASTOL, PADDING, SHARE_OF_A_STEP, SMALL_ROW
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
+from scip_gtri.support.tolerances import FEASTOL, PADDING, SHARE_OF_A_STEP, SMALL_ROW
 
 
-def whole_functions(problem: Qcqp) -> Mask:
+def integral_functions(problem: Qcqp) -> Mask:
     """The functions with whole coefficients on integer variables."""
     integer = np.append(problem.integer, True)
     broken = ~(integer[problem.left] & integer[problem.right]) | (problem.coef != np.round(problem.coef))
@@ -72,7 +72,7 @@ def _effective_sides(problem: Qcqp) -> Floats:
 def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
     """With whole bounds for integers, and each row's tolerance: at most SCIP's, which is relative for linear rows."""
     side = _effective_sides(problem)
-    relative = problem.is_linear & ~whole_functions(problem) & np.isfinite(side)
+    relative = problem.is_linear & ~integral_functions(problem) & np.isfinite(side)
     by_size = _sizes(problem) / SMALL_ROW
     tolerance = feastol * np.minimum(np.where(relative, np.maximum(side, 1.0), 1.0), by_size)
     tolerance[0] = 0.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
+from scip_gtri.support.arrays import Floats
 
 
 def _unit_box(size: int) -> Box:

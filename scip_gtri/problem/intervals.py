@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.tolerances import FAR, PADDING
+from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.tolerances import FAR, PADDING
 
 _ROUNDS = 20
 _POINT = 1e3 * PADDING

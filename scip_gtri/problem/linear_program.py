@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
-from scip_gtri.loading import current_loading
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.sparse import Sparse
-from scip_gtri.waiting import told_if_left
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.loading import current_loading
+from scip_gtri.support.sparse import Sparse
+from scip_gtri.support.waiting import told_if_left
 
 _ITERATIONS_PER_LINE = 20
 """For each row and column. The simplex method needs about one, unless it cycles."""

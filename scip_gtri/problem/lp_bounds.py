@@ -5,12 +5,12 @@ from itertools import starmap
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.intervals import far_ends
 from scip_gtri.problem.linear_program import minimise_each
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.sparse import csr_array, vstack
-from scip_gtri.tolerances import LP_PADDING, PADDING
+from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.sparse import csr_array, vstack
+from scip_gtri.support.tolerances import LP_PADDING, PADDING
 
 
 def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bool] = lambda: False) -> Box:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.watch import Watch
-from scip_gtri.tolerances import FEASTOL, PADDING, SCIP_EPSILON
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
+from scip_gtri.support.tolerances import FEASTOL, PADDING, SCIP_EPSILON
 
 _MIN_WIDTH = 20 * SCIP_EPSILON
 """A slope never cuts a range below this, relative to its bounds: SCIP would treat it as fixed."""
@@ -36,8 +36,8 @@ ROUNDING = Rule("rounding", Keeps.FEASIBLE)
 """Integers take whole values."""
 DERIVED_BOUNDS = Rule("deriving bounds", Keeps.FEASIBLE)
 """Interval arithmetic or an LP's multipliers, on rows loosened by their tolerance and padded for rounding."""
-CAPPING = Rule("capping a variable", Keeps.AN_OPTIMUM)
-"""Beyond the cap, moving the variable back harms neither the objective nor a row."""
+DUAL_BOUNDS = Rule("dual bound strengthening", Keeps.AN_OPTIMUM)
+"""Beyond the new bound, moving the variable back harms neither the objective nor a row."""
 LEVEL_SET = Rule("confining to a level set", Keeps.AN_OPTIMUM)
 """Outside it, a convex objective is worse than at a known solution."""
 MIRRORING = Rule("breaking the symmetry of a cut", Keeps.AN_OPTIMUM)
@@ -46,7 +46,7 @@ RANGE_REDUCTION = Rule("range reduction", Keeps.IMPROVING)
 """A certified bound on the objective less a reward for each distance."""
 PROPAGATION = Rule("propagation", Keeps.IMPROVING)
 """As for derived bounds, with the objective as one more row."""
-PINNING = Rule("pinning", Keeps.IMPROVING)
+MONOTONICITY = Rule("monotonicity fixing", Keeps.IMPROVING)
 """A certified bound on the Lagrangian over all points of the box with whole integers, and its least slopes there."""
 SPLIT = Rule("splitting a range", Keeps.FEASIBLE)
 """The pieces cover the box, or those of its points that a row x y = 0 leaves."""
@@ -83,7 +83,9 @@ class Gate:
         """The pieces that replace `box`: inside it, with whole bounds for integers, and none of them empty."""
         if not self.allows(rule):
             raise AssertionError(f"{rule.name} keeps only {rule.keeps.value}")
-        pieces = [self._whole(Box(np.fmax(box.lower, part.lower), np.fmin(box.upper, part.upper))) for part in proposed]
+        pieces = [
+            self._rounded(Box(np.fmax(box.lower, part.lower), np.fmin(box.upper, part.upper))) for part in proposed
+        ]
         pieces = [piece for piece in pieces if (piece.lower <= piece.upper).all()]
         if self.watch is not None:
             limit = cutoff if rule.keeps == Keeps.IMPROVING else np.inf
@@ -98,7 +100,7 @@ class Gate:
         """Keep the points of `box` that the slope leaves below the cutoff."""
         proved, rising = slope.box, slope.rates > 0
         covers = (proved.lower <= box.lower).all() and (box.upper <= proved.upper).all()
-        if not covers or (self._has_integers and not np.array_equal(self._whole(proved), proved)):
+        if not covers or (self._has_integers and not np.array_equal(self._rounded(proved), proved)):
             raise AssertionError(f"{rule.name} needs a proof for the whole box, with whole bounds for the integers")
         if not np.isfinite(slope.bound):
             return box
@@ -111,7 +113,7 @@ class Gate:
         )
         return self.narrow(box, kept, rule, cutoff)
 
-    def _whole(self, box: Box) -> Box:
+    def _rounded(self, box: Box) -> Box:
         if not self._has_integers:
             return box
         return Box(

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.errors import InputError
-from scip_gtri.messages import did_you_mean, quoted
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.messages import did_you_mean, quoted
 
 SLACK_PREFIX = "indslack_"
 _HELPER = re.compile(rf"(quadobjvar|qmatrixvar)_*|{SLACK_PREFIX}.*")

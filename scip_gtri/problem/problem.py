@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scip_gtri.arrays import Mask
 from scip_gtri.problem.constraints import Constraint, Opaque
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.support.arrays import Mask
 
 
 @dataclass(frozen=True)

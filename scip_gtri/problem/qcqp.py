@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scip_gtri.arrays import EPSILON, Floats, Ints, Mask, exact_products, sorted_set
-from scip_gtri.tolerances import SAFETY
+from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask, exact_products, sorted_set
+from scip_gtri.support.tolerances import SAFETY
 
 ONE = -1
 """The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.feasibility import is_feasible, snapped
 from scip_gtri.problem.linear_program import minimise
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.slopes import jacobian_at, slopes_over
-from scip_gtri.sparse import csr_array, vstack
-from scip_gtri.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL, SAFETY
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.sparse import csr_array, vstack
+from scip_gtri.support.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL, SAFETY
 
 _MAX_DENOMINATOR = 10_000
 _MAX_AXES = 20
@@ -105,7 +105,7 @@ def _is_ray(problem: Qcqp, near: Box, direction: Floats) -> bool:
     return bool(most[0] < -SAFETY * size)
 
 
-def _in_whole_ratios(direction: Floats) -> Iterator[Floats]:
+def _in_integral_ratios(direction: Floats) -> Iterator[Floats]:
     if direction.any():
         shares = (direction / np.abs(direction).max()).tolist()
         ratios = [Fraction(share).limit_denominator(_MAX_DENOMINATOR) for share in shares]
@@ -120,7 +120,7 @@ def _run_off(problem: Qcqp, x: Floats) -> Iterator[Floats]:
     yield outward
     yield np.isinf(upper) * 1.0 - np.isinf(lower) + outward * (np.isinf(lower) & np.isinf(upper))
     yield np.round(far := outward * np.abs(x))
-    yield from _in_whole_ratios(far)
+    yield from _in_integral_ratios(far)
 
 
 def _most_concave(problem: Qcqp) -> Iterator[Floats]:
@@ -157,7 +157,7 @@ def _flat(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Flo
     found = minimise(matrix[[0]].toarray().ravel(), matrix, np.zeros(matrix.shape[0]), _ways(problem), stopped)
     if found is not None and found.value < 0:
         yield np.where(np.abs(found.x) > PADDING, found.x, 0.0)
-        yield from _in_whole_ratios(found.x)
+        yield from _in_integral_ratios(found.x)
 
 
 def _by_lp(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Floats]:

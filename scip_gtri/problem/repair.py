@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Mask
-from scip_gtri.loading import current_loading
 from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.linear_program import minimise
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.problem.slopes import jacobian_at
-from scip_gtri.sparse import csr_array, vstack
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
+from scip_gtri.support.loading import current_loading
+from scip_gtri.support.sparse import csr_array, vstack
 
 _STEPS, _LP_STEPS = 12, 4
 _MAX_DENSE_ENTRIES = 250_000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.support.arrays import Floats, Ints
 
 
 class Slopes(NamedTuple):

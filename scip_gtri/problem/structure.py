@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.tolerances import ROUNDED_DATA, WHOLE_STEP
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.tolerances import INTEGRAL_STEP, ROUNDED_DATA
 
+LARGE_TERMS, _LARGE_ORDER = 20_000, 800
+"""A problem is large from this many terms on, or with more variables in products than this."""
+FEW_PRODUCTS = 20
+"""With fewer products than this, SCIP's own LP does as well as anything of ours."""
+DENSE_DEGREE = 3.8
+"""A function is dense from this many products for each variable on."""
 _MAX_FACTORISED = 3000
 
 
@@ -132,7 +138,7 @@ def objective_step(problem: Qcqp) -> float:
         whole = np.round(multiples)
         # What rounding leaves of each coefficient must stay far below a step over the whole box.
         error = np.abs(multiples - whole).max()
-        if whole.min() >= 1 and whole.max() < 2**40 and (error == 0 or error * reach < 0.1 * WHOLE_STEP):
+        if whole.min() >= 1 and whole.max() < 2**40 and (error == 0 or error * reach < 0.1 * INTEGRAL_STEP):
             return float(np.gcd.reduce(whole.astype(np.int64)) * unit)
     return 0.0
 
@@ -149,3 +155,13 @@ def components(problem: Qcqp) -> Ints:
         while not np.array_equal(label, label[label]):
             label = label[label]
     return label
+
+
+def order_of(problem: Qcqp) -> int:
+    """The number of variables in its moment matrix."""
+    return int(np.count_nonzero(problem.in_matrix & problem.box.free))
+
+
+def is_large(problem: Qcqp) -> bool:
+    """Whether SCIP may need seconds before it has any solution or bound."""
+    return len(problem.coef) >= LARGE_TERMS or int(problem.quadratic.sum()) > _LARGE_ORDER

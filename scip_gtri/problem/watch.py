@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.tolerances import WATCHED
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.tolerances import WATCHED
 
 
 class LostOptimumError(AssertionError):

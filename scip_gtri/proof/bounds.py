@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.proof import fields
 from scip_gtri.proof.exact import Exact
 from scip_gtri.proof.fields import Step, require
 from scip_gtri.proof.forms import Frame, least
 from scip_gtri.proof.model import Function
+from scip_gtri.support.arrays import Floats, Mask
 
 
 class Bound(NamedTuple):

@@ -22,7 +22,7 @@ MAX_VARIABLES = 2000
 
 
 @dataclass(frozen=True)
-class Piece:
+class OpenBox:
     box: Box
     bound: Value
     line: int
@@ -40,7 +40,7 @@ class Checker:
             "imply": problem.imply,
             "mirror": problem.mirror,
         }
-        self._on_a_piece: dict[str, Callable[[Step, Piece], Piece | None]] = {
+        self._on_a_piece: dict[str, Callable[[Step, OpenBox], OpenBox | None]] = {
             "empty": self._empty,
             "bound": self._bound,
             "narrow": self._narrow,
@@ -48,8 +48,8 @@ class Checker:
             "ends": self._ends,
         }
         self._line, self._searching = 1, False
-        self._piece: Piece | None = None
-        self._open: dict[int, Piece] = {}
+        self._piece: OpenBox | None = None
+        self._open: dict[int, OpenBox] = {}
         self._dropped: list[tuple[Value, int]] = []
         """Each bound that was lower than all before it, and its line."""
         self._plain: Bound | None = None
@@ -87,19 +87,19 @@ class Checker:
         (node,) = fields.nodes([step["node"]], 1)
         if not self._searching:
             self.problem.close()
-            self._open[1], self._searching = Piece(self.problem.box, -math.inf, self._line), True
+            self._open[1], self._searching = OpenBox(self.problem.box, -math.inf, self._line), True
         elif self._piece is not None:
             self._drop(self._piece.bound, self._piece.line)
         require(node in self._open, "there is no such open piece")
         self._piece, self._plain, self._rated = self._open.pop(node), None, None
 
-    def _empty(self, step: Step, piece: Piece) -> Piece:
+    def _empty(self, step: Step, piece: OpenBox) -> OpenBox:
         function = self.problem.functions[fields.index(step["row"], 1, len(self.problem.functions))]
         least, most = Frame(piece.box).range_of(function.form(self.problem.size))
         require(least > function.rhs or most < function.lhs, "the row can hold on this box")
         return replace(piece, bound=math.inf)
 
-    def _bound(self, step: Step, piece: Piece) -> Piece:
+    def _bound(self, step: Step, piece: OpenBox) -> OpenBox:
         problem = self.problem
         found = bound_of(step, problem.objective, problem.functions, piece.box, problem.integer)
         if found.rates is not None:
@@ -108,9 +108,9 @@ class Checker:
             self._plain = found
         unreached = fields.flag(step["empty"]) and found.value > Frame(piece.box).range_of(found.goal)[1]
         bound = math.inf if unreached else found.value
-        return Piece(piece.box, bound, self._line) if bound > piece.bound else piece
+        return OpenBox(piece.box, bound, self._line) if bound > piece.bound else piece
 
-    def _narrow(self, step: Step, piece: Piece) -> Piece:
+    def _narrow(self, step: Step, piece: OpenBox) -> OpenBox:
         """A proved `objective >= bound + sum(rates * distance)` bounds each slice that is cut off."""
         (lower, upper), old = fields.box(step, self.problem.integer), piece.box
         if step["pins"] is None:
@@ -134,14 +134,14 @@ class Checker:
             self._drop(max(found.value + rates[i] * distance, piece.bound), self._line)
         return replace(piece, box=Box(lower, upper))
 
-    def _children(self, step: Step, piece: Piece, variable: int, *ranges: tuple[float, float]) -> None:
+    def _children(self, step: Step, piece: OpenBox, variable: int, *ranges: tuple[float, float]) -> None:
         for node, ends in zip(fields.nodes(step["nodes"], 2), ranges, strict=True):
             require(node not in self._open, "two open pieces have one number")
             lower, upper = piece.box.lower.copy(), piece.box.upper.copy()
             lower[variable], upper[variable] = ends
-            self._open[node] = Piece(Box(lower, upper), piece.bound, self._line)
+            self._open[node] = OpenBox(Box(lower, upper), piece.bound, self._line)
 
-    def _split(self, step: Step, piece: Piece) -> None:
+    def _split(self, step: Step, piece: OpenBox) -> None:
         i, point = fields.index(step["variable"], 0, self.problem.size), fields.number(step["point"])
         lower, upper, after = piece.box.lower[i], piece.box.upper[i], point
         if self.problem.integer[i]:
@@ -150,7 +150,7 @@ class Checker:
         require(lower <= point <= after <= upper, "the split lies outside the range")
         self._children(step, piece, i, (lower, point), (after, upper))
 
-    def _ends(self, step: Step, piece: Piece) -> None:
+    def _ends(self, step: Step, piece: OpenBox) -> None:
         """A concave function is least at an end, and without rows any value is feasible."""
         problem, i = self.problem, fields.index(step["variable"], 0, self.problem.size)
         concave = problem.objective.whole[i + 1, i + 1] <= 0

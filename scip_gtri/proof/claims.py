@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scip_gtri.formats.assembly import whole_bounds
+from scip_gtri.formats.assembly import integral_bounds
 from scip_gtri.problem.qcqp import INFINITY
 from scip_gtri.proof import fields
 from scip_gtri.proof.checker import Checker
@@ -15,7 +15,7 @@ from scip_gtri.proof.exact import Exact
 from scip_gtri.proof.fields import FlawError, Step, require
 from scip_gtri.proof.forms import step_of
 from scip_gtri.proof.model import Model, Value
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.tolerances import FEASTOL
 
 _SLACK = Fraction(2, 10**9)
 """By this share, or absolutely below 1, the claimed bound may lie above the proved one."""
@@ -49,7 +49,7 @@ def below(value: Value) -> float:
 
 def _floor(model: Model) -> Value:
     """The least value of a linear objective on the model's box, which has room here for any solution's integers."""
-    objective, box = model.functions[0], whole_bounds(model.box, model.integer, FEASTOL)
+    objective, box = model.functions[0], integral_bounds(model.box, model.integer, FEASTOL)
     ends = np.where(objective.coef.whole > 0, box.lower[objective.i - 1], box.upper[objective.i - 1])
     if not objective.is_linear or not np.isfinite(ends).all():
         return -math.inf
@@ -74,7 +74,7 @@ def _judge(model: Model, solution: Any) -> Solution:
     require(np.abs(x) < INFINITY, f"the solution has a value of {INFINITY:g} or more, which counts as infinite")
     require((np.floor(x) == x)[model.integer], "the solution misses a whole value")
     # The double nearest to 2.999999 misses 3 by a little more than the tolerance, and a solve still admits 3.
-    admitted = whole_bounds(model.stated, model.integer, FEASTOL)
+    admitted = integral_bounds(model.stated, model.integer, FEASTOL)
     for i in np.flatnonzero((x < model.stated.lower) | (x > model.stated.upper)).tolist():
         misses = ((model.stated.lower[i], x[i]), (x[i], model.stated.upper[i]))
         missed = max(Fraction(high) - Fraction(low) for high, low in misses if high > low)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
 from scip_gtri.problem.qcqp import Box
+from scip_gtri.support.arrays import Floats, Ints, Mask
 
 Step = dict[str, Any]
 

@@ -9,9 +9,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.proof.exact import Exact, gram
+from scip_gtri.support.arrays import Floats, Mask
 
 
 class Frame:

@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, NoReturn
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.packing import MAX_RATIO, PIECE
-from scip_gtri.messages import printable, quoted
 from scip_gtri.proof.fields import FlawError, Step
+from scip_gtri.support.messages import printable, quoted
 
 MAX_DIGITS = 400
 """The most digits in a row. The largest double has 309, and Python's time for an integer grows with their square."""

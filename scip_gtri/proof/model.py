@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Ints, Mask
 from scip_gtri.errors import InputError
-from scip_gtri.formats.assembly import NEARLY_WHOLE, whole_bounds
+from scip_gtri.formats.assembly import NEARLY_INTEGRAL, integral_bounds
 from scip_gtri.formats.description import OBJECTIVE, Doubts
 from scip_gtri.formats.unrounded import Unrounded, check_length, exact
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, Box, Qcqp
 from scip_gtri.proof.exact import Exact
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.support.arrays import Ints, Mask
+from scip_gtri.support.tolerances import FEASTOL
 
 Value = Fraction | float
 """A float only for an infinite value."""
@@ -131,8 +131,8 @@ def strictly_rounded(description: Unrounded) -> Unrounded | None:
     stated = Box(np.array(description.lower), np.array(description.upper))
     keeps_zero = {i for i in description.semicontinuous if stated.lower[i] > 0 or stated.upper[i] < 0}
     integer = np.isin(np.arange(len(description.names)), list(description.integers - keeps_zero))
-    strict = whole_bounds(stated, integer, NEARLY_WHOLE)
-    if np.array_equal(strict, whole_bounds(stated, integer, FEASTOL)):
+    strict = integral_bounds(stated, integer, NEARLY_INTEGRAL)
+    if np.array_equal(strict, integral_bounds(stated, integer, FEASTOL)):
         return None
     earlier = copy.deepcopy(description)
     earlier.lower, earlier.upper, earlier.doubts = strict.lower.tolist(), strict.upper.tolist(), Doubts()

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from scip_gtri.errors import InputError
-from scip_gtri.presolve import helpers, joining, mirror
+from scip_gtri.methods.sdp import Sdp, too_large
+from scip_gtri.presolve import epigraph, symmetry
+from scip_gtri.presolve.catalogue import JOINING
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import implied_bounds
 from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.proof.checker import MAX_VARIABLES
-from scip_gtri.solving.plan import Plan, Planner, too_large
-from scip_gtri.tolerances import FEASTOL
+from scip_gtri.search.method import Plan
+from scip_gtri.search.structure import Structure
+from scip_gtri.support.tolerances import FEASTOL
 
 _ROUNDS = 20
 
@@ -31,8 +34,8 @@ def ends_of(box: Box) -> dict[str, list[float | None]]:
     return {name: [end if np.isfinite(end) else None for end in side.tolist()] for name, side in box._asdict().items()}
 
 
-def _fold(problem: Qcqp, context: Context) -> Stated | None:
-    if (step := helpers.fold(problem, context)) is None or step.eliminated is None:
+def _eliminate(problem: Qcqp, context: Context) -> Stated | None:
+    if (step := epigraph.eliminate(problem, context)) is None or step.eliminated is None:
         return None
     terms = np.flatnonzero(step.eliminated[problem.left])
     costs, ties = terms[problem.owner[terms] == 0], terms[problem.owner[terms] > 0]
@@ -61,33 +64,34 @@ def _derive(problem: Qcqp, context: Context) -> Stated | None:
 def _mirror(problem: Qcqp, context: Context) -> Stated | None:
     numbers = np.concatenate([problem.coef, *problem.box, problem.lhs, problem.rhs])
     numbers = numbers[np.isfinite(numbers)]
-    if (numbers * 16 % 1).any() or np.abs(numbers).max() > 2**24 or (step := mirror.halve(problem, context)) is None:
+    if (numbers * 16 % 1).any() or np.abs(numbers).max() > 2**24 or (step := symmetry.halve(problem, context)) is None:
         return None  # with other numbers, rounding could feign a symmetry
     (variable,) = np.flatnonzero(step.problem.box.upper < problem.box.upper).tolist()
-    turned = np.flatnonzero(mirror.turned_variables(problem)).tolist()
+    turned = np.flatnonzero(symmetry.turned_variables(problem)).tolist()
     return step, {"step": "mirror", "variable": variable, "turned": turned}
 
 
-def plan_for_proof(planner: Planner) -> tuple[Plan, list[dict[str, Any]]]:
+def plan_for_proof(structure: Structure) -> tuple[Plan, list[dict[str, Any]]]:
     """The plan, and the steps that lead from the model to its problem."""
-    subject, context, parameter = planner.subject, planner.context, planner.parameter
+    original, context, parameter = structure.original, structure.context, structure.parameter
     if (method := parameter("gtri/method")) not in ("auto", "sdp"):
         raise refuse(f"method {method} has none; use auto or sdp")
-    if not planner.lp_is_optional or parameter("numerics/feastol") > FEASTOL:
+    if not structure.lp_is_optional or parameter("numerics/feastol") > FEASTOL:
         raise refuse("the settings ask for SCIP's LP or presolve, or for a wider tolerance")
-    if subject.qcqp.size > MAX_VARIABLES:
+    if original.qcqp.size > MAX_VARIABLES:
         raise refuse(f"the model has more than {MAX_VARIABLES} variables")
-    if subject.is_empty:
+    if original.is_empty:
         raise refuse("the bounds leave a variable no value")
-    chain, stated = Chain(subject.qcqp), [{"step": "round", **ends_of(subject.qcqp.box)}]
-    for reformulation in (_fold, *[_derive] * _ROUNDS, _mirror):
-        if (found := reformulation(chain.problem, context)) is not None:
-            chain, stated = Chain(chain.original, (*chain.steps, found[0])), [*stated, found[1]]
-    problem = (chain := chain.then([joining.join], context)).problem
+    chain, stated = Chain(original.qcqp), [{"step": "round", **ends_of(original.qcqp.box)}]
+    for name, step in (("epigraph", _eliminate), *[("bounds", _derive)] * _ROUNDS, ("symmetry", _mirror)):
+        if name not in context.switched_off and (found := step(chain.problem, context)) is not None:
+            chain = Chain(chain.original, (*chain.steps, replace(found[0], presolver=name)))
+            stated.append(found[1])
+    problem = (chain := chain.then([JOINING], context)).problem
     if (missing := (problem.in_rows | problem.in_objective) & ~problem.box.finite).any():
-        raise refuse(f"{subject.listed(missing)} must have finite bounds, and single linear rows imply none")
+        raise refuse(f"{original.listed(missing)} must have finite bounds, and single linear rows imply none")
     if not ((problem.right != ONE) & problem.box.free[problem.left]).any():
         raise refuse("the model has no quadratic row or objective")
     if reason := too_large(problem, parameter):
         raise refuse(reason)
-    return Plan("sdp", "a proof is asked for", chain, alone=True), stated
+    return Plan(Sdp, chain, "a proof is asked for"), stated

@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from scip_gtri.arrays import Mask
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.proof import fields
 from scip_gtri.proof.bounds import subtract_row
@@ -13,6 +12,7 @@ from scip_gtri.proof.exact import Exact
 from scip_gtri.proof.fields import Step, require
 from scip_gtri.proof.forms import Frame, held_by, step_of
 from scip_gtri.proof.model import Function, Model
+from scip_gtri.support.arrays import Mask
 
 _NEGLIGIBLE = Fraction(1, 10**10)
 """A loss of bound that is small beside what a claim may pass the proved bound by."""

@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints
 from scip_gtri.errors import InputError
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.narrowing import TWO_ENDS, Rule
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.proof.planning import ends_of, plan_for_proof
-from scip_gtri.relaxation import secants
 from scip_gtri.relaxation.certificate import as_stated
+from scip_gtri.relaxation.dense import secants
+from scip_gtri.relaxation.dense.strengthening import products_among
 from scip_gtri.relaxation.record import Record
 from scip_gtri.relaxation.sdp import Multipliers, Sdp
-from scip_gtri.relaxation.strengthening import products_among
 from scip_gtri.result import Status
-from scip_gtri.solving.plan import Plan, Planner
-from scip_gtri.solving.verdict import Outcome
+from scip_gtri.search.method import Plan
+from scip_gtri.search.structure import Structure
+from scip_gtri.search.verdict import Outcome
+from scip_gtri.support.arrays import EPSILON, Floats, Ints
 
 
 def _sparse(values: Floats, places: Ints | None = None) -> dict[str, list[Any]]:
@@ -71,8 +72,8 @@ class Writer(Record):
         except OSError as error:
             raise InputError(f"cannot write {self.path}: {error.strerror}") from None
 
-    def plan(self, planner: Planner) -> Plan:
-        plan, steps = plan_for_proof(planner)
+    def plan(self, structure: Structure) -> Plan:
+        plan, steps = plan_for_proof(structure)
         for step in steps:
             self._write(step)
         self._rewritten, self._boxes[1] = plan.chain.problem, plan.chain.problem.box

@@ -15,13 +15,13 @@ of that exceeds its allowance, and a node is empty only if it is so after paying
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.cuts.pentagons import decode as decode_pentagon
 from scip_gtri.cuts.triangles import decode, packed
-from scip_gtri.jit import builder, kernel, subroutine
 from scip_gtri.relaxation.sdp import Equalities, Multipliers, Sdp, Shape
-from scip_gtri.sparse import Entries
-from scip_gtri.tolerances import PROOF_MARGIN, SAFETY
+from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
+from scip_gtri.support.jit import builder, kernel, subroutine
+from scip_gtri.support.sparse import Entries
+from scip_gtri.support.tolerances import PROOF_MARGIN, SAFETY
 
 
 @subroutine

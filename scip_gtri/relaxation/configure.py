@@ -7,30 +7,23 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from scip_gtri.arrays import Floats
-from scip_gtri.problem.narrowing import Gate
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.structure import has_convex_objective
-from scip_gtri.relaxation.availability import mosek_obstacle, require
-from scip_gtri.relaxation.backends.admm import Admm
+from scip_gtri.relaxation.backends.availability import mosek_obstacle, require
 from scip_gtri.relaxation.backends.base import Backend
-from scip_gtri.relaxation.node import NodeBounder, Options
-from scip_gtri.relaxation.record import Record
+from scip_gtri.relaxation.bounder import Bounder, Setting
+from scip_gtri.relaxation.dense.admm import Admm
+from scip_gtri.relaxation.dense.node import NodeBounder, Options
+from scip_gtri.support.arrays import Floats
 
 if TYPE_CHECKING:
     from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes
     from scip_gtri.relaxation.low_rank.bounder import LowRankBounder
 
 
-def _load_backend(name: str) -> Any:
-    """A back end is the file of its name. All but the built-in engine are slow to import."""
-    return import_module(f"scip_gtri.relaxation.backends.{name}")
-
-
-def _load_low_rank() -> type[LowRankBounder]:
-    from scip_gtri.relaxation.low_rank.bounder import LowRankBounder
-
-    return LowRankBounder
+def _load(module: str) -> Any:
+    """All solvers but the built-in engine are slow to import."""
+    return import_module(f"scip_gtri.relaxation.{module}")
 
 
 @dataclass(frozen=True)
@@ -72,23 +65,26 @@ class Configuration:
 
     def polyhedral(self) -> CuttingPlanes:
         """The solver for LPs and QPs."""
-        solver = _load_backend("clarabel" if self.engine == "admm" else self.engine).solve_program
-        return _load_backend("cutting_planes").CuttingPlanes(solver, self._global_lower)
+        solver = _load(f"backends.{'clarabel' if self.engine == 'admm' else self.engine}").solve_program
+        return _load("backends.cutting_planes").CuttingPlanes(solver, self._global_lower)
 
     def semidefinite(self) -> Backend:
         engine = Admm() if self.engine == "admm" else self.polyhedral()
         if self["backend"] != "bundle":
             return engine
         limits = self["bundlecount"], self["bundleshare"], self["bundlesteps"]
-        return _load_backend("bundle").Bundle(engine, *limits, self._global_lower)
+        return _load("paper.bundle").Bundle(engine, *limits, self._global_lower)
 
-    def low_rank(self, stopped: Callable[[], bool], gate: Gate) -> LowRankBounder:
-        only_opens = self.problem.in_matrix.sum() <= self["maxorder"]
-        return _load_low_rank()(self.problem, self["mccormick"] and self["triangles"] and not only_opens, stopped, gate)
+    def low_rank(self, setting: Setting, with_cuts: bool) -> LowRankBounder:
+        with_cuts = with_cuts and self["mccormick"] and self["triangles"]
+        return _load("low_rank.bounder").LowRankBounder(self.problem, with_cuts, setting.stopped, setting.gate)
 
-    def bounder(
-        self, method: str, stopped: Callable[[], bool], gate: Gate, record: Record | None = None
-    ) -> NodeBounder:
+    def with_low_rank_first(self, engine: NodeBounder, setting: Setting) -> Bounder:
+        return _load("low_rank.bounder").LowRankFirst(self.low_rank(setting, with_cuts=False), engine)
+
+    def bounder(self, method: str, setting: Setting) -> NodeBounder:
+        if solvers := self.describe(method):
+            setting.say(solvers)
         options = Options(
             mccormick=self["mccormick"],
             triangles=self["triangles"],
@@ -102,8 +98,8 @@ class Configuration:
         )
         backend = self.semidefinite()
         if method == "qcr":
-            backend = _load_backend("qcr").Qcr(backend, self.polyhedral())
+            backend = _load("paper.qcr").Qcr(backend, self.polyhedral())
             options = replace(options, pentagons=False, multiply_rows=False, pinning=False, reduction=False)
-        elif self["backend"] == "admm" and record is None and has_convex_objective(self.problem):
-            backend = _load_backend("convex").ConvexFirst(backend, _load_backend("clarabel").solve_program)
-        return NodeBounder(self.problem, backend, options, stopped, gate, record)
+        elif self["backend"] == "admm" and setting.record is None and has_convex_objective(self.problem):
+            backend = _load("dense.convex_first").ConvexFirst(backend, _load("backends.clarabel").solve_program)
+        return NodeBounder(self.problem, backend, options, setting.stopped, setting.gate, setting.record)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.narrowing import Rule
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.sdp import Multipliers, Sdp
+from scip_gtri.support.arrays import Floats
 
 
 class Record:

@@ -13,9 +13,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints, Mask
-from scip_gtri.sparse import Entries, Sparse, csr_array
-from scip_gtri.tolerances import CEILING_MARGIN
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.sparse import Entries, Sparse, csr_array
+from scip_gtri.support.tolerances import CEILING_MARGIN
 
 FAMILY_KEYS = 1 << 62
 """From here on, the keys of rows name cuts that hold on the whole box."""

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import pyscipopt
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.problem.constraints import Cases, Constraint, Indicator, Norm, OrderedSet, Polynomial, Semicontinuous
 from scip_gtri.problem.points import SLACK_PREFIX
 from scip_gtri.problem.problem import Problem
@@ -18,6 +17,7 @@ from scip_gtri.problem.qcqp import INFINITY, ONE, Row, Terms
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.library import call_each
 from scip_gtri.scip.points import CASE_PREFIX
+from scip_gtri.support.arrays import Floats, Ints
 
 _LOWER, _UPPER = 0, 1
 """SCIP's kinds of bound."""

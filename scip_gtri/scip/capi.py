@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from scip_gtri.arrays import Floats
 from scip_gtri.scip.library import OKAY, library
-from scip_gtri.tolerances import SCIP_EPSILON
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.tolerances import SCIP_EPSILON
 
 _ACTIVE_STATUSES = (1, 2)  # loose, column
 
@@ -41,9 +41,6 @@ _CopyCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p,
 class Scip:
     """One model's SCIP instance."""
 
-    loading = 0
-    """Positive while a solve waits for code to load; only an exception interrupts that."""
-
     def __init__(self, model: pyscipopt.Model) -> None:
         self.lib = library()
         prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
@@ -63,6 +60,11 @@ class Scip:
     def is_quiet(self) -> bool:
         """Whether its log is hidden."""
         return bool(self.lib.SCIPmessagehdlrIsQuiet(self.lib.SCIPgetMessagehdlr(self.pointer)))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether pricing or decomposition adds to the objective later."""
+        return bool(self.lib.SCIPgetNActivePricers(self.pointer) or self.lib.SCIPgetNActiveBenders(self.pointer))
 
     def stopped(self) -> bool:
         """Whether a running solve has met a limit or been interrupted."""
@@ -99,11 +101,9 @@ class Scip:
         if by_cpu and stops:  # finding that out costs a tick of the clock
             self._nesting[stage] = stops
         self._paused += 1
-        Scip.loading += 1
         try:
             yield
         finally:
-            Scip.loading -= 1
             self._paused -= 1
             for _ in range(stops):
                 self.lib.SCIPstartSolvingTime(self.pointer)

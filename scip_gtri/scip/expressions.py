@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
-from scip_gtri.loading import Loading
 from scip_gtri.problem.qcqp import ONE
 from scip_gtri.scip.capi import Scip, doubles_at
 from scip_gtri.scip.library import library
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.loading import Loading
 
 _MANY_TERMS = 3000
 """From here on the scan is compiled; a smaller model should not wait for Numba to load."""
@@ -96,7 +96,7 @@ def _getters() -> tuple[Any, ...]:
 
 @cache
 def _load_compiled_scan() -> Any:
-    from scip_gtri.jit import kernel
+    from scip_gtri.support.jit import kernel
 
     scan = kernel(_scan_terms)
     scan(np.zeros(0, np.int64), np.zeros((2, 0), np.int64), np.zeros(0), 0, 0, *_getters())

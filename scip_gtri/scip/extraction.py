@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pyscipopt
 
-from scip_gtri.loading import Loading
 from scip_gtri.problem.constraints import Opaque
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, collect
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.expressions import Expressions, NotQuadraticError, Quadratic
 from scip_gtri.scip.variables import helper_names, is_integer
+from scip_gtri.support.loading import Loading
 
 OUR_HANDLER, OUR_LAST_HANDLER = "gtri", "gtri-last"
 NOT_QUADRATIC = "general nonlinear"

@@ -8,9 +8,9 @@ import numpy as np
 import pyscipopt
 from pyscipopt import SCIP_STAGE
 
-from scip_gtri.arrays import Floats, Mask
 from scip_gtri.problem.qcqp import INFINITY, Box, Qcqp
 from scip_gtri.scip.capi import Scip
+from scip_gtri.support.arrays import Floats, Mask
 
 
 class OpenNode(NamedTuple):
@@ -27,16 +27,16 @@ def _bound_changes(node: Any) -> Iterator[tuple[int, float, int]]:
 
 
 class Host:
-    """Values are those of the minimised objective. `helper` stands for the part of it that is not a cost."""
+    """Values are those of the minimised objective. `epigraph` stands for the part of it that is not a cost."""
 
     def __init__(
         self,
         model: pyscipopt.Model,
         variables: list[pyscipopt.Variable],
-        helper: pyscipopt.Variable | None = None,
+        epigraph: pyscipopt.Variable | None = None,
         ours: bool = False,
     ) -> None:
-        self.model, self.scip, self.variables, self.helper = model, Scip(model), variables, helper
+        self.model, self.scip, self.variables, self.epigraph = model, Scip(model), variables, epigraph
         self.ours = ours
         """Whether we built it from a problem that we know in full, so that SCIP need not check our points again."""
         self.sense = -1.0 if model.getObjectiveSense() == "maximize" else 1.0
@@ -50,12 +50,6 @@ class Host:
         kinds = np.where(problem.integer, "I", "C").tolist()
         variables = [model.addVar("", *column) for column in zip(kinds, lower, upper, strict=True)]
         return Host(model, variables, model.addVar("objective", lb=None, obj=1.0), ours=True)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether pricing or decomposition adds to the objective later."""
-        lib, pointer = self.scip.lib, self.scip.pointer
-        return bool(lib.SCIPgetNActivePricers(pointer) or lib.SCIPgetNActiveBenders(pointer))
 
     @property
     def is_solving(self) -> bool:
@@ -97,10 +91,6 @@ class Host:
     def upper_bound(self) -> float:
         """The incumbent's value, or the user's limit on the objective."""
         return self.from_scip(self.model.getUpperbound())
-
-    @property
-    def objective_limit(self) -> float:
-        return self.scip.number(self.sense * self.model.getObjlimit())
 
     def raise_bound(self, bound: float) -> None:
         """Give every open node a bound that holds for the whole problem."""
@@ -186,8 +176,8 @@ class Host:
         solution = model.createOrigSol(heuristic)
         for variable, entry in zip(self.variables, x.tolist(), strict=True):
             model.setSolVal(solution, variable, entry)
-        if self.helper is not None:
-            model.setSolVal(solution, self.helper, self.sense * (value - self.value(solution)))
+        if self.epigraph is not None:
+            model.setSolVal(solution, self.epigraph, self.sense * (value - self.value(solution)))
         return solution
 
     def offer(self, x: Floats, value: float, heuristic: pyscipopt.Heur | None, checked: bool) -> bool:

@@ -1,17 +1,20 @@
 """Every parameter of ours, defined once. SCIP holds the values; `docs/parameters.md` is made from this."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pyscipopt
 
 from scip_gtri.errors import InputError
-from scip_gtri.messages import did_you_mean
+from scip_gtri.presolve.catalogue import PRESOLVERS
 from scip_gtri.scip.capi import Scip
+from scip_gtri.support.messages import did_you_mean
 
 Value = bool | int | float | str
 
-METHODS = ("auto", "sdp", "qcr", "cuts", "scip")
+METHOD_NAMES = ["auto"]
+"""Each method adds its own as it is registered."""
 BACKENDS = ("admm", "clarabel", "mosek", "bundle")
 RELAXATIONS = ("mccormick", "mccormick+tri", "shor", "shor+rlt", "shor+rlt+tri")
 FORMS = ("tight", "paper")
@@ -25,7 +28,7 @@ class Parameter:
     help: str
     least: float = 0
     most: float = _MANY
-    choices: tuple[str, ...] = ()
+    choices: Sequence[str] = ()
 
     @property
     def allowed(self) -> str:
@@ -46,7 +49,7 @@ class Parameter:
 
 
 _DEFINITIONS = (
-    Parameter("gtri/method", "auto", "how to solve", choices=METHODS),
+    Parameter("gtri/method", "auto", "how to solve", choices=METHOD_NAMES),
     Parameter("relaxing/gtri/backend", "admm", "what solves the SDP", choices=BACKENDS),
     Parameter("relaxing/gtri/mccormick", True, "separate McCormick rows; without them there are no triangles either"),
     Parameter("relaxing/gtri/triangles", True, "separate triangle rows"),
@@ -115,6 +118,7 @@ _DEFINITIONS = (
         most=100,
     ),
     Parameter("heuristics/gtri/iterations", 300, "most iterations of one local solve", least=1),
+    *(Parameter(f"presolving/gtri/{name}", True, text) for name, text in PRESOLVERS.items()),
 )
 PARAMETERS = {parameter.name: parameter for parameter in _DEFINITIONS}
 

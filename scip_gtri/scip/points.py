@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyscipopt
 
-from scip_gtri.arrays import Floats
 from scip_gtri.problem.points import SLACK_PREFIX, by_position
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.variables import helper_names, is_integer
+from scip_gtri.support.arrays import Floats
 
 CASE_PREFIX = "case_"
 

@@ -18,9 +18,9 @@ from typing import NoReturn
 import pyscipopt
 
 from scip_gtri.errors import InputError
-from scip_gtri.messages import printable, warn
 from scip_gtri.scip import nl
 from scip_gtri.scip.capture import flush_c_streams
+from scip_gtri.support.messages import printable, warn
 
 _HELPERS = re.compile(r"nlobjvar|objconstant|objconstvar|indslack_.*")
 _NOISE = re.compile(r"Error <-?\d+> in function call|^original problem has|^\s*\^?\s*$")

@@ -1,14 +1,15 @@
 """Setting parameters so that a typo is an error, and borrowing them for one solve."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pyscipopt
 
 from scip_gtri.errors import InputError
-from scip_gtri.messages import did_you_mean
 from scip_gtri.scip.capi import Scip
 from scip_gtri.scip.parameters import PARAMETERS, Value, add_parameters, checked, convert
+from scip_gtri.support.messages import did_you_mean
 
 
 def _set_parameter(model: pyscipopt.Model, name: str, value: object) -> None:
@@ -53,6 +54,9 @@ class Parameters:
         value = self.model.getParam(name)
         return checked(name, value) if name in PARAMETERS else value
 
+    def off_the_clock(self) -> AbstractContextManager[None]:
+        return self.scip.clock_paused(by_cpu=self("timing/clocktype") == 1)
+
     def apply(self, values: Mapping[str, object]) -> None:
         """Set parameters on the user's behalf."""
         for name, value in values.items():
@@ -79,6 +83,9 @@ class Parameters:
         if self.is_free(name) or (insist and not self.scip.is_fixed(name)):
             self._borrowed[name] = self.users_value(name), value
             pyscipopt.Model.setParam(self.model, name, value)
+
+    def give_back_only(self, *names: str) -> None:
+        self.give_back(*set(self._borrowed) - set(names))
 
     def give_back(self, *kept: str) -> None:
         """Restore the borrowed parameters, but for those named and those that the user has changed since."""

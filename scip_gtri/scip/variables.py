@@ -2,7 +2,7 @@
 
 import pyscipopt
 
-from scip_gtri.arrays import Floats
+from scip_gtri.support.arrays import Floats
 
 
 def is_integer(variable: pyscipopt.Variable) -> bool:

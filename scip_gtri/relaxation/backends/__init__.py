@@ -1,0 +1,1 @@
+"""Solvers that take a relaxation with all its rows written out."""

@@ -10,7 +10,7 @@ from scipy.sparse import csc_matrix, diags_array, triu, vstack
 from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.program import Answer, Program
 from scip_gtri.relaxation.sdp import packing
-from scip_gtri.waiting import told_if_left
+from scip_gtri.support.waiting import told_if_left
 
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
 _UNBOUNDED = ("DualInfeasible", "AlmostDualInfeasible")

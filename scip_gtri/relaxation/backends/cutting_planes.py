@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array, vstack
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts.family import CutFamily
 from scip_gtri.cuts.general import paper_offsets
 from scip_gtri.errors import BackendError
@@ -13,8 +12,9 @@ from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.backends.program import Answer, Program, ProgramSolver
 from scip_gtri.relaxation.certificate import certify
+from scip_gtri.relaxation.dense.transfer import transfer
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
-from scip_gtri.relaxation.transfer import transfer
+from scip_gtri.support.arrays import Floats, Ints
 
 _MAX_ROUNDS = 200
 _CUTS_PER_VARIABLE = 15

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from scipy.sparse import csr_array
 
-from scip_gtri.arrays import Floats, Mask
+from scip_gtri.support.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)

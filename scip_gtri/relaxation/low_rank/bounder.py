@@ -6,24 +6,28 @@ bound, a node has a single child with the same box, and the work goes on there.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from scip_gtri.arrays import EPSILON, Floats
 from scip_gtri.problem.intervals import term_ranges
 from scip_gtri.problem.narrowing import ROUNDING, SPLIT, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.relaxation.branching import Split, split_at
-from scip_gtri.relaxation.lifting import framed
+from scip_gtri.relaxation.bounder import Bounder, Incumbent, NodeBound, Search
+from scip_gtri.relaxation.dense.lifting import framed
+from scip_gtri.relaxation.dense.node import NodeBounder
 from scip_gtri.relaxation.low_rank.certificate import Certified, certify
 from scip_gtri.relaxation.low_rank.factors import Factors
 from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, functions_of
-from scip_gtri.relaxation.node import Incumbent, NodeBound, Search
-from scip_gtri.relaxation.sdp import Iterate, Multipliers
-from scip_gtri.waiting import unless_stopped
+from scip_gtri.relaxation.sdp import Guide, Iterate, Multipliers
+from scip_gtri.relaxation.splits import Split, split_at
+from scip_gtri.support.arrays import EPSILON, Floats
+from scip_gtri.support.waiting import unless_stopped
 
 _LEAST_ROUNDS = 4
 _IDLE_TURNS = 4
+_OPENING_TURNS = 2
+"""The turns that the low-rank bound gets before the engine takes over."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,9 @@ def _by_intervals(problem: Qcqp, box: Box) -> float:
     return float(least.sum() + problem.offset - problem.tolerance[0] - rounding)
 
 
-class LowRankBounder:
+class LowRankBounder(Bounder):
     def __init__(self, problem: Qcqp, with_cuts: bool, stopped: Callable[[], bool], gate: Gate) -> None:
         self.problem, self.with_cuts, self.stopped, self.gate = problem, with_cuts, stopped, gate
-        self.iterations, self.work = 0, 0.0
         self._random, self._box = np.random.default_rng(0), Box(np.empty(0), np.empty(0))
         self._factors: Factors | None = None
         self._last = Certified(-np.inf, np.empty(0), np.inf, 0.0)
@@ -93,17 +96,19 @@ class LowRankBounder:
         self._bound = max(self._bound, self._last.bound)
 
     def bound(self, box: Box, parent: object, incumbent: Incumbent, search: Search | None = None) -> NodeBound:
-        if (whole := self.gate.narrow(box, box, ROUNDING)) is None:
+        if (rounded := self.gate.narrow(box, box, ROUNDING)) is None:
             return NodeBound(np.inf, box)
-        factors = self._enter(whole)
+        factors = self._enter(rounded)
         self._turn(factors, min(incumbent.target - self._bound, abs(self._bound)))
         if self.gate.watch is not None:
             self.gate.watch.check_bound(box, self._bound)
         if search is not None and not self.stopped():
             search(_Guide(factors))
         if self._idle < _IDLE_TURNS or factors.functions.order > MAX_DENSE:
-            return NodeBound(self._bound, whole, Split(0, (whole,), SPLIT, 0.0, 0.0), stalled=self._idle >= _IDLE_TURNS)
-        return NodeBound(self._bound, whole, self._split(factors, whole), cuts=len(factors.weights), stalled=True)
+            return NodeBound(
+                self._bound, rounded, Split(0, (rounded,), SPLIT, 0.0, 0.0), stalled=self._idle >= _IDLE_TURNS
+            )
+        return NodeBound(self._bound, rounded, self._split(factors, rounded), cuts=len(factors.weights), stalled=True)
 
     def _split(self, factors: Factors, box: Box) -> Split | None:
         functions = factors.functions
@@ -122,3 +127,27 @@ class LowRankBounder:
         rows = _Guide(self._factors).row_weights(self.problem.function_count)[functions.keys]
         moments = (factor @ factor.T)[frame.packing.row, frame.packing.column]
         return Iterate(frame, functions.keys, moments, Multipliers(rows, np.roll(self._last.diagonal, 1)))
+
+
+class LowRankFirst(Bounder):
+    """On a large matrix, the low-rank bound comes long before the engine's, and gives that its start."""
+
+    def __init__(self, opener: LowRankBounder, engine: NodeBounder) -> None:
+        self.opener, self.engine, self._is_opened = opener, engine, False
+
+    def bound(self, box: Box, parent: Any, incumbent: Incumbent, search: Search | None = None) -> NodeBound:
+        def searching(guide: Guide) -> Incumbent:
+            nonlocal incumbent
+            return (incumbent := incumbent if search is None else search(guide))
+
+        node, self.engine.on_rise = None, self.on_rise
+        if not self._is_opened:
+            for _ in range(_OPENING_TURNS):
+                node = NodeBound(self.opener.bound(box, None, incumbent, searching).bound, box)
+                if self.on_rise is not None:
+                    self.on_rise(node.bound, None)
+            self.engine.first_start, self._is_opened = self.opener.iterate(), True
+        if node is None or not (self.opener.stopped() or node.bound >= incumbent.target):
+            node = self.engine.bound(box, parent, incumbent, search)
+        self.work, self.iterations = self.opener.work + self.engine.work, self.engine.iterations
+        return node

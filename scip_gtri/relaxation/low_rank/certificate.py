@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
-from scip_gtri.arrays import EPSILON, Floats
 from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, Functions, Rows
+from scip_gtri.support.arrays import EPSILON, Floats
 
 _LANCZOS_STEPS = 60
 

@@ -6,10 +6,10 @@ Nothing here is certified, so single precision will do.
 
 import numpy as np
 
-from scip_gtri.arrays import Floats, Ints
 from scip_gtri.cuts import triangles
-from scip_gtri.jit import kernel
 from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, Functions, Rows
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.jit import kernel
 
 _STEPS = 12
 """Between two updates of the multipliers."""

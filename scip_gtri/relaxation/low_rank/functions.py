@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from scip_gtri.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 
 MAX_DENSE = 6000
 """The largest order at which a matrix is stored whole and factorised."""

@@ -1,0 +1,1 @@
+"""The ways in from Python: `solve`, `install`, `solve_qp`, `read` and the root relaxations."""

@@ -1,0 +1,237 @@
+"""One relaxation in the engine's coordinates, and the way back to ordinary ones."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scip_gtri.cuts import pentagons, triangles
+from scip_gtri.relaxation.certificate import dual_residual, projected
+from scip_gtri.relaxation.dense.admm import cone, iteration, polyhedron
+from scip_gtri.relaxation.dense.spectrum import least_eigenvalue
+from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
+from scip_gtri.support.arrays import Floats, Ints, Mask
+from scip_gtri.support.jit import kernel
+from scip_gtri.support.sparse import Entries
+
+_PENALTY = 0.6
+"""ADMM's penalty, for an objective whose norm is the matrix's order."""
+_FIRST_PROJECTIONS = 3
+"""From an inherited basis, until it has caught up with the child's matrix."""
+_CUTS_PER_VARIABLE = 10, 20
+"""In a round, up to order 100 and from order 200 on."""
+_SEEDS_PER_VARIABLE = 12
+_PENTAGONS_PER_VARIABLE = 6
+_PENTAGON_VIOLATION = 0.02
+
+_NO_CUTS = np.empty(0, np.int64)
+_NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
+_NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 10), np.uint32), np.empty((0, 11)))
+
+
+class Progress(NamedTuple):
+    """Uncertified signs of where the iteration stands, in the objective's units."""
+
+    primal: float
+    lagrangian: float
+    dual: float
+
+
+def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteration.Face, cone.Tracker]:
+    """For the matrices that vanish on these orthonormal columns."""
+    count = 0 if normals is None else normals.shape[1]
+    tracker = cone.tracker(order, 2 * count, precise)
+    squares = np.zeros((6, *(tracker.matrix.shape if count else (0, 0))), tracker.matrix.dtype)
+    face = iteration.Face(count, squares[0], squares[1:])
+    if normals is None:
+        return face, tracker
+    face.normals[:count, :order] = normals.T
+    face.work[4] = face.normals.T
+    return face, tracker
+
+
+@kernel
+def coordinates(objective: Floats, order: int) -> tuple[Floats, Floats]:
+    """How much each row of the moment matrix counts in the engine's norm, and the unit of each unknown.
+
+    The first row holds all linear terms, and a narrow variable has small coefficients. Weighing them
+    accordingly saves about a third of the iterations. In these units the norm is Frobenius'.
+    """
+    scales, unit = np.zeros(order), np.empty(len(objective))
+    for j in range(order):
+        part, squares = objective[triangles.packed(0, j) :], 0.0
+        for i in range(j):
+            scales[i] += part[i] * part[i]
+            squares += part[i] * part[i]
+        scales[j] += squares + 4 * part[j] * part[j]
+    most, total = 0.0, 0.0
+    for j in range(1, order):
+        most = max(most, scales[j])
+    for j in range(1, order):
+        scales[j] = max(scales[j] / most, 1e-4) ** 0.175 if most > 0 else 1.0
+        total += scales[j] * scales[j]
+    for j in range(order):
+        scales[j] = scales[j] * np.sqrt((order - 1) / total) if j else 0.45 * np.sqrt(order)
+        part = unit[triangles.packed(0, j) :]
+        for i in range(j):
+            part[i] = np.sqrt(0.5) / (scales[i] * scales[j])
+        part[j] = 1.0 / (scales[j] * scales[j])
+    for entry in range(triangles.packed(0, order), len(unit)):
+        unit[entry] = 1.0 / scales[0]
+    return scales, unit
+
+
+@kernel
+def _renewed(
+    codes: Ints, weights: Floats, primal: Floats, unit: Floats, order: int, wanted: int, tolerance: float, triples: bool
+) -> tuple[polyhedron.Cuts, Floats, int]:
+    """A pool of the cuts that carry weight, and then the most violated; the searches' table; how many were kept."""
+    moments = np.empty(len(unit))
+    for entry in range(len(unit)):
+        moments[entry] = primal[entry] * unit[entry]
+    table, (codes, weights) = triangles.table_of(moments, order), polyhedron.weighted(codes, weights, 1.0)
+    added = triangles.separate(table, codes, wanted, tolerance, triples)
+    return polyhedron.triangle_pool(codes, weights, added, unit), table, len(codes)
+
+
+@kernel
+def _set_up(
+    objective: Floats,
+    binary: Mask,
+    sides: tuple[Entries, Floats, Floats],
+    factor: float,
+    point: tuple[Floats, Floats],
+    dual: tuple[Floats, Floats, Floats],
+) -> tuple[Floats, Floats, float, polyhedron.UnitRows, polyhedron.Diagonal, iteration.Vectors]:
+    """The coordinates, the penalty and all but the cuts, at the given moments, slack, residual and multipliers."""
+    (entries, lower, upper), (moments, slack), (residual, of_rows, of_diagonal) = sides, point, dual
+    order, size, squares = len(binary), len(objective), 0.0
+    scales, unit = coordinates(objective, order)
+    for entry in range(size):
+        squares += objective[entry] * unit[entry] * objective[entry] * unit[entry]
+    penalty = factor * _PENALTY * (np.sqrt(squares) if squares > 0 else 1.0) / order
+    rows = polyhedron.unit_rows(entries, lower, upper, unit)
+    for row in range(len(lower)):
+        if abs(lower[row] if of_rows[row] > 0 else upper[row]) < np.inf:
+            rows.weight[row] = of_rows[row] * rows.norm[row] / penalty
+    diagonal = polyhedron.Diagonal(np.empty(order, np.uint32), np.empty(order), binary, np.empty(order))
+    for i in range(order):
+        diagonal.position[i], diagonal.limit[i] = triangles.packed(i, i), scales[i] * scales[i]
+        diagonal.weight[i] = (of_diagonal[i] if binary[i] or of_diagonal[i] < 0 else 0.0) / diagonal.limit[i] / penalty
+    cost, state, primal, push = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for entry in range(size):
+        scale = unit[entry] / penalty
+        cost[entry], push[entry] = objective[entry] * scale, (objective[entry] - residual[entry]) * scale
+        primal[entry] = moments[entry] / unit[entry]
+        state[entry] = primal[entry] - slack[entry] * scale
+    limits = np.empty(size - triangles.packed(0, order))
+    for entry in range(len(limits)):
+        limits[entry] = scales[0]
+    return scales, unit, penalty, rows, diagonal, iteration.Vectors(cost, state, primal, push, limits)
+
+
+def _center(sdp: Sdp) -> Iterate:
+    frame = sdp.frame
+    moments, dual = np.zeros(frame.size), Multipliers(np.zeros(len(sdp.rows.keys)), np.zeros(frame.order))
+    moments[frame.packing.diagonal] = 1.0
+    return Iterate(frame, sdp.rows.keys, moments, dual, np.zeros(frame.size))
+
+
+class Engine:
+    def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
+        """From a start, the cuts that it misses by `violation` join at once."""
+        first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
+        self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
+        self._dual = -np.inf
+        self._multipliers: Multipliers | None = None
+        residual = dual_residual(sdp, dual)[0]
+        self.scales, self.unit, self.penalty, self.rows, self.diagonal, self.vectors = _set_up(
+            sdp.objective,
+            sdp.binary,
+            (rows.entries, rows.lower, rows.upper),
+            self.factor,
+            (first.moments, residual if first.slack is None else first.slack),
+            (residual, dual.rows, dual.diagonal),
+        )
+        self.normals = (
+            None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / self.scales[:, None])[0]
+        )
+        self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
+        self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, len(dual.cuts)
+        if len(dual.pentagons):
+            weights = dual.pentagon_weights / self.penalty
+            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
+        if start is not None:
+            self._separate(dual.cuts, dual.weights / self.penalty, violation)
+        basis = None if self.face.excluded else first.basis
+        if basis is not None and cone.adopt(self.tracker, frame.order, basis * self.scales):
+            self._projections = _FIRST_PROJECTIONS
+        else:
+            self.refresh()
+
+    def refresh(self, precise: bool = False) -> None:
+        if precise and self.tracker.matrix.itemsize < 8:
+            self.face, self.tracker = cone_of(self.normals, self.sdp.frame.order, precise)
+        # In a box one eigenvalue towers over the rest, and the filter could not damp it.
+        iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=False)
+        self._projections = 1
+
+    def advance(self, steps: int) -> Progress:
+        order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
+        values = iteration.iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
+        self._projections, offset, penalty = 0, self.sdp.offset, self.penalty
+        self._dual, self._multipliers = offset + penalty * values[2], None
+        return Progress(offset + penalty * values[0], offset + penalty * values[1], self._dual)
+
+    def separate(self, tolerance: float) -> None:
+        """Drop the cuts without weight, and add the most violated ones."""
+        self._separate(self.cuts.codes, self.cuts.weight, tolerance)
+
+    def _separate(self, codes: Ints, weights: Floats, tolerance: float) -> None:
+        sdp, order = self.sdp, self.sdp.frame.order
+        if not sdp.mccormick:
+            return
+        wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
+        point = self.vectors.primal, self.unit, order
+        self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
+        if sdp.pentagons and len(self.cuts.codes) - kept < wanted:
+            self._turn, active = self._turn + 1, self.cuts.codes[:kept]
+            known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
+            tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
+            added = pentagons.separate(table, active, self._turn, tries, known, limit, _PENTAGON_VIOLATION)
+            self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
+
+    def multipliers(self) -> Multipliers:
+        self._multipliers = self._multipliers or Multipliers(
+            self.rows.weight * self.penalty / self.rows.norm,
+            self.diagonal.weight * self.diagonal.limit * self.penalty,
+            *polyhedron.weighted(*self.cuts[:2], self.penalty),
+            *polyhedron.weighted(*self.pentagons[:2], self.penalty),
+        )
+        return self._multipliers
+
+    def proofs(self, needed: float, thorough: bool) -> Iterator[Multipliers]:
+        """The multipliers that are worth certifying, just after an `advance`.
+
+        The first have the diagonal's lowered until the dual slack is PSD on the face. Their bound is known
+        beforehand and about as good as any, and one Cholesky factorisation proves it.
+        """
+        slack = self.sdp.frame.packing.of_same_norm(self.vectors.cost - self.vectors.push)
+        shift = self.penalty * least_eigenvalue(projected(slack, self.normals))
+        if not self._dual + shift * (self.scales @ self.scales) < needed:
+            dual = self.multipliers()
+            yield replace(dual, diagonal=dual.diagonal + shift * self.diagonal.limit)
+        if thorough:
+            yield self.multipliers()
+
+    def iterate(self) -> Iterate:
+        sdp, primal, state = self.sdp, self.vectors.primal, self.vectors.state
+        slack = (primal - state) * self.penalty / self.unit
+        basis = self.tracker.basis[: self.tracker.tracked[0], : sdp.frame.order] / self.scales
+        return Iterate(sdp.frame, sdp.rows.keys, primal * self.unit, self.multipliers(), slack, self.factor, basis)
+
+    def rescale(self, change: float) -> None:
+        weights = self.rows.weight, self.cuts.weight, self.pentagons.weight, self.diagonal.weight
+        iteration.rescale(self.vectors, change, weights)
+        self.penalty, self.factor = self.penalty * change, self.factor * change

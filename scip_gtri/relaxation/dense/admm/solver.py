@@ -1,0 +1,99 @@
+"""When the engine separates, certifies and stops."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from scip_gtri.errors import BackendError
+from scip_gtri.relaxation.backends.base import Goal
+from scip_gtri.relaxation.certificate import certify
+from scip_gtri.relaxation.dense.admm.corner import CornerEngine
+from scip_gtri.relaxation.dense.admm.engine import Engine, Progress
+from scip_gtri.relaxation.dense.admm.penalty import Balance
+from scip_gtri.relaxation.dense.transfer import transfer
+from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
+from scip_gtri.relaxation.work import iteration_work
+
+_ROUND = 20
+"""Iterations between two separations."""
+_ROUNDS_PER_REFRESH = 25
+_MISSES_PER_REFRESH = 4
+"""A certificate that keeps lagging is worth the slower kind too, and the tracker may have lost an eigenvector."""
+_CLOSING = 0.5
+"""Once the estimate has passed the target, a lower penalty lets the certificate catch up sooner."""
+_REPORT_WORK = 5e5
+_LEAST_FACTOR = 1e-4
+_HASTY_VIOLATION = 5e-3
+_SINGLE_PRECISION = 3e-6
+"""The share of the objective's range from which on it would hold the iteration back."""
+
+
+def _uncertainty(history: list[Progress]) -> float:
+    """How far the relaxation's value may still be from the latest estimate."""
+    if len(history) < 2:
+        return np.inf
+    last = history[-1]
+    drift = max(
+        abs(last.lagrangian - earlier.lagrangian) for earlier in (*history[-3:-1], history[4 * len(history) // 5 - 1])
+    )
+    return drift + 0.3 * (abs(last.primal - last.lagrangian) + abs(last.dual - last.lagrangian))
+
+
+class _Best:
+    """The best certificate so far."""
+
+    def __init__(self, sdp: Sdp) -> None:
+        self.sdp, self.bound = sdp, -np.inf
+        self.proof: Multipliers | None = None
+
+    def consider(self, proofs: Iterable[Multipliers]) -> None:
+        for proof in proofs:
+            if (value := certify(self.sdp, proof)) >= self.bound or self.proof is None:
+                self.bound, self.proof = value, proof
+
+
+class Admm:
+    def solve(self, sdp: Sdp, start: Iterate | None, goal: Goal) -> Solution:
+        violation = _HASTY_VIOLATION if goal.haste else min(_HASTY_VIOLATION, 10 * goal.accuracy)
+        engine = (Engine if sdp.shape is None else CornerEngine)(sdp, start and transfer(start, sdp), violation)
+        target = min(goal.target, sdp.ceiling)
+        history: list[Progress] = []
+        balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
+        iterations = next_certificate = misses = 0
+        next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
+        while True:
+            history.append(progress := engine.advance(_ROUND))
+            iterations += _ROUND
+            if not math.isfinite(sum(progress)):
+                raise BackendError("the first-order iteration diverged")
+            estimate, uncertainty = progress.lagrangian, _uncertainty(history)
+            tolerance = goal.tolerance(sdp, estimate)
+            negligible = goal.haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
+            hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
+            last = iterations >= goal.iterations or goal.stopped()
+            stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
+            if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
+                lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
+                needed = min(target, estimate - lag)
+                thorough = settled or (misses + 1) % _MISSES_PER_REFRESH == 0 or iterations >= goal.iterations
+                best.consider(engine.proofs(needed, thorough))
+                if best.proof is not None and best.bound >= needed:
+                    if closing and best.bound < target:
+                        engine.rescale(1 / _CLOSING)
+                    converged = settled and estimate - best.bound < tolerance
+                    return Solution(engine.iterate(), best.bound, best.proof, converged, iterations, estimate=estimate)
+                misses, next_certificate = misses + 1, iterations + iterations // 10
+                stale = stale or misses % _MISSES_PER_REFRESH == 0
+            if goal.on_rise and iterations >= next_report:
+                best.consider(engine.proofs(best.bound, thorough=False))
+                goal.on_rise(best.bound, engine.iterate())
+                next_report = iterations + max(interval, iterations // 5)
+            if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
+                engine.rescale(min(max(change, _LEAST_FACTOR / engine.factor), 1 / (_LEAST_FACTOR * engine.factor)))
+            if estimate >= target and not closing:
+                engine.rescale(_CLOSING)
+                closing = True
+            engine.separate(violation)
+            if stale:
+                engine.refresh(precise=max(uncertainty, tolerance) < _SINGLE_PRECISION * sdp.scale)

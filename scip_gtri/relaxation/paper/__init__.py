@@ -1,0 +1,1 @@
+"""The paper's own algorithms: its bundle method, and its convex QP (P*)."""

@@ -1,0 +1,1 @@
+"""The search state, the scheduler that gives methods their turns, and the verdict. Free of SCIP."""

@@ -1,0 +1,42 @@
+"""SciPy's sparse matrices, loaded on first use: that takes a tenth of a second, and many solves need none."""
+
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+from scip_gtri.support.arrays import Floats, Ints
+from scip_gtri.support.loading import current_loading
+
+Sparse: TypeAlias = Any
+"""A `scipy.sparse.csr_array`."""
+
+
+class Entries(NamedTuple):
+    """A matrix in compressed rows, as kernels take it."""
+
+    indptr: Ints
+    indices: Ints
+    data: Floats
+
+    @staticmethod
+    def of(matrix: Sparse) -> "Entries":
+        return Entries(matrix.indptr.astype("int32"), matrix.indices.astype("int32"), matrix.data)
+
+
+@cache
+def _load_sparse() -> Any:
+    with current_loading.get()():
+        import scipy.sparse
+
+    return scipy.sparse
+
+
+def csr_array(*arguments: Any, **options: Any) -> Sparse:
+    return _load_sparse().csr_array(*arguments, **options)
+
+
+def eye_array(size: int) -> Sparse:
+    return _load_sparse().eye_array(size, format="csr")
+
+
+def vstack(matrices: list[Sparse]) -> Sparse:
+    return _load_sparse().vstack(matrices, format="csr")
