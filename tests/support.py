@@ -56,8 +56,9 @@ def run_example(code, tmp_path, monkeypatch, capfd):
 def wait_until(condition):
     """For something that another process does. A condition that never holds meets the test's timeout."""
     never = threading.Event()
-    while not condition():
+    while not (value := condition()):
         never.wait(0.02)
+    return value
 
 
 def strict_json(text):

@@ -62,6 +62,18 @@ def test_imports_go_one_way():
     assert len(list(graphlib.TopologicalSorter(OURS).static_order())) == len(MODULES)
 
 
+def test_the_root_holds_little():
+    assert len(list((ROOT / "scip_gtri").glob("*.py"))) <= 10
+
+
+def test_units_are_converted_in_one_place():
+    above = {name: tree for name, tree in MODULES.items() if layer(name) >= layer("scip_gtri.search")}
+    users = {
+        name for name, tree in above.items() if any(getattr(node, "attr", "") == "unit" for node in ast.walk(tree))
+    }
+    assert users == {"scip_gtri.search.view", "scip_gtri.search.fallbacks"}  # the second only compares two
+
+
 def test_the_mathematics_is_free_of_scip():
     users = {name for name, tree in MODULES.items() if any(other.startswith("pyscipopt") for other in imports(tree))}
     assert users and [name for name in users if package(name) in FREE_OF_SCIP] == []

@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -25,7 +24,7 @@ from scip_gtri.bench.report import write_report
 from scip_gtri.bench.statistics import Table
 from scip_gtri.errors import InputError
 from scip_gtri.parallel.cluster import connect
-from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run
+from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run, wait_until
 
 LIMITS = Limits(10.0, 1e-4, 4000)
 HOSTILE = '=cmd|<img src=x onerror=alert(1)>,"$a_b$'
@@ -45,14 +44,6 @@ def results(folder):
 
 def saved_rows(folder):
     return (folder / "rows.jsonl").read_text().splitlines() if (folder / "rows.jsonl").exists() else []
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return value
 
 
 def test_a_whole_benchmark(tmp_path):
@@ -102,7 +93,7 @@ def test_it_listens_on_loopback_only_and_resumes_after_a_kill(tmp_path):
     folder, out = models(tmp_path / "models", *"abcdefgh"), tmp_path / "out"
     arguments = ["bench", str(folder), "--methods", "scip", "--out", str(out)]
     with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL) as process:
-        wait_for(lambda: saved_rows(out))
+        wait_until(lambda: saved_rows(out))
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
         addresses = {c.laddr.ip for member in family for c in member.net_connections() if c.status == "LISTEN"}
         process.kill()
@@ -132,7 +123,7 @@ class Cluster:
             contact,
             *self.LOCAL,
         )
-        wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
+        wait_until(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
         self.address = json.loads(contact.read_text())["address"]
 
     def start(self, *command, stderr=subprocess.DEVNULL, **environment):
@@ -174,7 +165,7 @@ def test_a_real_scheduler_that_loses_a_worker(tmp_path, cluster):
     names = [f"m{k:02}" for k in range(14)]
     folder, out = models(tmp_path / "models", *names), tmp_path / "out"
     workers, bench = [cluster.worker(), cluster.worker()], cluster.bench(folder, out)
-    wait_for(lambda: saved_rows(out) and psutil.Process(workers[0].pid).children())
+    wait_until(lambda: saved_rows(out) and psutil.Process(workers[0].pid).children())
     workers[0].kill()
     assert len(saved_rows(out)) < len(names) and bench.wait(200) == 0
     assert statuses(out) == [(name, "optimal") for name in names]
@@ -193,7 +184,7 @@ def test_only_the_runs_that_kill_their_workers_fail(tmp_path):
 
     with subprocess.Popen([*COMMAND, "bench", folder, "--methods", "scip", "--out", out]) as bench:
         try:
-            wait_for(ended)
+            wait_until(ended)
         finally:
             bench.kill()
     assert statuses(out) == [("a_bad", "failed"), ("b_good", "optimal"), ("c_bad", "failed"), ("d_good", "optimal")]
@@ -212,7 +203,7 @@ def test_a_run_does_not_fail_for_its_neighbour_on_the_worker(tmp_path, cluster):
             workers.append(cluster.worker(threads=2))
         return bench.poll() is not None
 
-    wait_for(ended)
+    wait_until(ended)
     assert statuses(out) == [("bad", "failed"), ("good", "optimal")]
 
 
@@ -222,7 +213,7 @@ def test_it_stops_when_no_worker_comes_back_and_then_resumes(tmp_path, cluster):
     with connect(cluster.address, 1) as client:
         client.wait_for_workers(1, timeout=120)
     bench = cluster.bench(folder, out, DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT="1s")
-    wait_for(lambda: list(runs_under(worker)))
+    wait_until(lambda: list(runs_under(worker)))
     worker.kill()
     assert "no worker for 1 s; the same command resumes" in bench.communicate(timeout=60)[1]
     assert bench.returncode == 2 and not saved_rows(out)
@@ -233,7 +224,7 @@ def test_it_stops_when_no_worker_comes_back_and_then_resumes(tmp_path, cluster):
 def test_it_stops_when_the_scheduler_is_gone(tmp_path, cluster):
     out, worker = tmp_path / "out", cluster.worker()
     bench = cluster.bench(models(tmp_path / "models", "a"), out)
-    wait_for(lambda: list(runs_under(worker)))
+    wait_until(lambda: list(runs_under(worker)))
     cluster.scheduler.kill()
     assert "the same command resumes" in bench.communicate(timeout=200)[1]
     assert bench.returncode == 2 and not saved_rows(out)

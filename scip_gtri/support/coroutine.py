@@ -119,9 +119,10 @@ class Coroutine:
         if failure is not None:
             raise failure
 
-    def _ask_caller(self, function: Callable[[], object]) -> None:
+    def ask_caller(self, function: Callable[[], object]) -> None:
+        """From inside the call: have the outermost caller run a function."""
         if self._outermost is not self:
-            return self._outermost._ask_caller(function)
+            return self._outermost.ask_caller(function)
         self._request = function
         self._callers_turn.set()
         while self._request is not None and not self.is_abandoned:
@@ -134,7 +135,7 @@ class Coroutine:
         if (current := _current.coroutine) is None:
             function()
         else:
-            current._ask_caller(function)
+            current.ask_caller(function)
 
     @staticmethod
     def wait_for_abandoned() -> None:
