@@ -19,10 +19,13 @@ from scip_gtri.errors import InputError
 _DEATHS = 3
 """A run has failed once this many workers have died while running it."""
 _FRUITLESS_OFFERS = 3
+"""The benchmark stops if Dask gives up one job more often than this while no run is seen to start."""
 _PATIENCE = 120.0
-"""Seconds without any worker, or without an answer from the scheduler, before the benchmark stops."""
+"""The benchmark stops after this many seconds without any worker, or without an answer from the scheduler."""
 _POLL_SECONDS = 1.0
+"""The dispatcher waits at most this many seconds for a result before it checks the workers again."""
 _FETCH_SECONDS = 30.0
+"""Fetching a finished run's row from its worker times out after this many seconds."""
 _RESUME = "the same command resumes"
 
 

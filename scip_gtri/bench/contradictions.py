@@ -8,9 +8,9 @@ from typing import NamedTuple
 from scip_gtri.bench.records import Reference, Row, Run
 
 _REFERENCE_GAP = 1e-4
-"""Reference values are taken to be this accurate."""
+"""Two results, or a result and a reference value, may differ by this relative amount without contradiction."""
 _ABSOLUTE = 1e-5
-"""Solvers accept rows violated by 1e-6, which moves an objective by a small multiple of that."""
+"""Results may also differ by this absolute amount, since solvers accept rows that are violated by 1e-6."""
 
 
 class _Claim(NamedTuple):

@@ -16,6 +16,7 @@ import psutil
 from scip_gtri.bench.records import FAILED, Limits, Method, Row
 
 _POLL_SECONDS = 0.05
+"""A run's memory and time are checked at intervals of this many seconds."""
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 

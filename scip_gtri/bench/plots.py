@@ -23,6 +23,7 @@ _FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # Okabe and Ito's
 _DASHES = ("-", "--", "-.", ":")
 _MAX_LEGEND_COLUMNS = 5
+"""A legend has at most this many columns."""
 # Names are never parsed as TeX, and the same data give the same file.
 _STYLE: Any = {"text.parse_math": False, "svg.hashsalt": "scip-gtri", "font.size": 10}
 

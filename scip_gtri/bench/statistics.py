@@ -8,6 +8,7 @@ from statistics import fmean
 from scip_gtri.bench.records import FAILED, Row, Run
 
 TIME_SHIFT, NODE_SHIFT = 1.0, 100.0
+"""The shifted geometric means of seconds and of nodes use these shifts."""
 CLOCK_RESOLUTION = 0.01
 """Times below this many seconds count as equal."""
 

@@ -7,6 +7,7 @@ from scip_gtri.support.jit import builder, subroutine
 
 FREE = -1
 _SCATTER = 0x2545F4914F6CDD1D
+"""This odd multiplier spreads the codes over the slots of a hash table."""
 
 
 @subroutine

@@ -15,8 +15,9 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel
 
 _MAX_CANDIDATES = 100_000
+"""At most this many violated tight rows are examined as candidates for the paper's weaker form."""
 _ROUNDING = 5e-7
-"""Of the search, which works in single precision."""
+"""The search for violated rows lowers its threshold by this much, because it works in single precision."""
 
 
 @kernel

@@ -15,13 +15,13 @@ from scip_gtri.problem.qcqp import Box
 from scip_gtri.support.arrays import EPSILON, Floats, Mask
 
 _MAX_OVERLAP = 2
-"""Triangles of one round that may share a product."""
+"""At most this many triangles of one separation round may share a product."""
 _MIN_WIDTH = 1e-5
-"""Relative to a variable's size; below it, rounding swamps the scaled products."""
+"""A variable whose range is below this share of its size gets no cuts, as rounding swamps its scaled products."""
 _MAX_SPREAD = 1e8
-"""The largest ratio between two coefficients of a row that an LP solver is given."""
+"""No two coefficients of a cut that goes to the LP solver differ by more than this factor."""
 _MIN_VIOLATION = 1e-5
-"""Of the row as the LP sees it: ten times its feasibility tolerance."""
+"""A cut, as scaled for the LP, must be violated by more than this, which is ten times the LP's tolerance."""
 
 
 class Cut(NamedTuple):

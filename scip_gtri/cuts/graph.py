@@ -14,7 +14,9 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
 
 MAX_CYCLE = 12
+"""A separated odd cycle has at most this many edges."""
 _MAX_TRIANGLES = 5_000_000
+"""At most this many triangles of the product graph are listed for separation."""
 
 
 class Cycle(NamedTuple):

@@ -14,7 +14,9 @@ from scip_gtri.support.jit import builder, kernel, subroutine
 from scip_gtri.support.simd.scans import strongest
 
 _SWAPS = 10
+"""At most this many members are exchanged while a five-point row is grown from a triangle."""
 _PRIME = 7919
+"""The seed triangles are visited with this stride, which spreads the tries over the list."""
 
 
 @subroutine

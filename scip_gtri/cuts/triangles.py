@@ -18,6 +18,7 @@ from scip_gtri.support.simd.algebra import mirror
 from scip_gtri.support.simd.scans import LANES, lowest_bit, violated
 
 _SAMPLE = 16
+"""When many cuts are wanted, a first pass over one in this many index pairs sets the violation threshold."""
 
 
 @subroutine

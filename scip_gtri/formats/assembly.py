@@ -16,7 +16,7 @@ from scip_gtri.support.messages import printable, quoted
 from scip_gtri.support.tolerances import FEASTOL
 
 NEARLY_INTEGRAL = 1e-9
-"""A bound or side this near to a whole value stands for that value, whatever the tolerance of the solve."""
+"""A bound or side this close to an integer stands for that integer, whatever the tolerance of the solve."""
 
 
 def integral_bounds(box: Box, integer: Mask, tolerance: float) -> Box:

@@ -16,8 +16,9 @@ from scip_gtri.support.tolerances import FEASTOL
 
 FUNCTIONS = ("ABS", "MIN", "MAX", "AND", "OR", "NORM", "PWL")
 MAX_PARTIAL_INTEGER = 1000
+"""A partial integer may have at most this many values below its limit, since each becomes a case."""
 LEAST_NONZERO = 1e-3
-"""What a 0-norm counts, as in Gurobi."""
+"""A 0-norm counts a continuous variable as nonzero from this size on, as in Gurobi."""
 
 Point = tuple[float, float]
 _Linear = Sequence[tuple[int, float]]

@@ -19,6 +19,7 @@ from scip_gtri.problem.qcqp import ONE
 from scip_gtri.support.arrays import Floats, Ints
 
 PIECE = 2**18
+"""A section is read in pieces of about this many characters."""
 
 # The grammars are over the letters of `Words`.
 _FIRST, _NEXT = rb"(?:s|[-+]?+n?+)", rb"(?:s|[-+]n?+)"

@@ -8,6 +8,7 @@ from scip_gtri.problem.qcqp import ONE
 from scip_gtri.support.messages import quoted
 
 _MAX_POWER = 1000
+"""A variable in a PIP file may have at most this exponent."""
 
 
 class ExpressionReader:

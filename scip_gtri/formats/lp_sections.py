@@ -45,6 +45,7 @@ _RARE_SPELLINGS = ("gens", "ints", "bins", "pwl")
 _ONLY_A_LABEL = re.compile(r"\s*+(?:[^\s:]++:\s*+)?")
 _RELATION = re.compile(r"[<>\u2264\u2265]")
 _MAX_SECTIONS, _MAX_TITLE_LINES = 100, 1000
+"""A file may have at most this many sections and this many title lines, respectively."""
 
 
 class Section(NamedTuple):

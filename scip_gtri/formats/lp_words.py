@@ -13,9 +13,12 @@ _LETTERS[list(b"0123456789.")], _LETTERS[list(b"<>=")] = ord("n"), ord("R")
 _LETTERS[list(b"+-*^/[]")] = list(b"+-*^/[]")
 
 _KEY_BYTES = 16
+"""Only words of at most this many bytes are cached by `Meanings`."""
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+"""This odd multiplier spreads the words over the slots of the cache."""
 _BATCH = 2**14
+"""Words are looked up this many at a time; a text of more characters than this is also tested for mere padding."""
 
 
 class Words:

@@ -8,6 +8,7 @@ import numpy as np
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
 
 _TERMS_PER_LINE = 5
+"""A written line holds at most this many terms."""
 _PORTABLE = re.compile(
     r"(?![eE][0-9]|(?i:quadobjvar|st|s\.t|end|bin|gen|int|min|max|sos|inf|nan|free|bound|semi|subject|such))[A-Za-z_][A-Za-z0-9_.]{0,60}"
 )

@@ -14,6 +14,7 @@ _HEADING = re.compile(r"\n(?!(?i:MAX|MIN))[^\s*].*")
 _FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
 _FIELDS_TO_A_LONG_VALUE = re.compile(r" (.{2}) (.{8})  (.{8})  ( *\S+)")
 _WIDTH = 61
+"""The fields of the fixed format end at this column."""
 _NEVER_FIXED = ("OBJSENSE", "OBJSENS", "OBJNAME", "GENCONS", "PWLOBJ")
 
 

@@ -12,8 +12,12 @@ from scip_gtri.errors import InputError
 
 SUFFIXES = (".gz", ".bz2", ".xz")
 PIECE = 1024**2
+"""Files are read and unpacked this many bytes at a time."""
 MAX_RATIO, ANY_RATIO_UP_TO = 200, 8 * 1024**2
-"""Models pack to a tenth or a fiftieth of their size. Only padding packs far better."""
+"""A file is refused if it unpacks to more than both this multiple of its size and this many bytes.
+
+Models pack to a tenth or a fiftieth of their size. Only padding packs far better.
+"""
 
 _OPENERS: dict[str, tuple[bytes, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
     "gzip": (rb"\x1f\x8b", lambda stream: gzip.GzipFile(fileobj=stream)),

@@ -17,6 +17,7 @@ from scip_gtri.problem.qcqp import ONE
 from scip_gtri.support.messages import quoted
 
 _MAX_COUNT = 2**31 - 2
+"""A file may declare at most this many variables or rows, so that their indices fit 32 bits."""
 
 
 class _Vector(NamedTuple):

@@ -46,6 +46,7 @@ _SIGNATURES = {
 }
 _EDGE_LIST = re.compile(r"(?:\s*+[#%].*\n)*+\s*+[0-9]+[ \t]+[0-9]+[ \t]*\n\s*+[0-9]+[ \t]+[0-9]+[ \t]+[-+.0-9]")
 _HEAD = 20_000
+"""The format is recognised from this many characters at the start of a file."""
 
 
 class ForScip(NamedTuple):

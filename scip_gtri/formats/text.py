@@ -15,9 +15,9 @@ from scip_gtri.formats.packing import PIECE, packing_of, refuse_archives, unpack
 from scip_gtri.support.messages import quoted, warn
 
 MAX_BYTES = 512 * 1024**2
-"""The most that a file may hold, before and after unpacking."""
+"""A file may hold at most this many bytes, before and after unpacking."""
 MAX_UNMENTIONED = 100_000
-"""A few bytes can declare any number of variables or rows. So many may go beyond what the entries can mention."""
+"""A file may declare at most this many more variables or rows than it can mention, as each costs memory."""
 STANDARD_INPUT = "-"
 
 _MARKS = (

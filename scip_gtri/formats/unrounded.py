@@ -16,7 +16,7 @@ from scip_gtri.problem.qcqp import INFINITY
 from scip_gtri.support.arrays import Floats, Ints
 
 MAX_BITS = 8192
-"""The longest numerator or denominator. A double needs 1,075; only chains of factors or divisors need more."""
+"""A numerator or denominator may have this many bits; a double needs 1,075, and only chains of factors need more."""
 
 
 def check_length(*wholes: int) -> None:

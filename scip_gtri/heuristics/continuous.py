@@ -15,18 +15,25 @@ from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Mask
 
 _FEASIBLE = 1e-6
+"""The local search counts a row as satisfied up to this absolute violation."""
 _REPAIRABLE = 1e-5
+"""A point is still returned with up to this absolute violation, which a later repair can remove."""
 _NEARLY_FEASIBLE = 2e-2
+"""A result of coordinate descent is a candidate for polishing only if its relative violation is below this."""
 _DIVES_EACH = 4
-"""For one choice of the integers. Curved rows leave several local optima."""
+"""At most this many local solves start from one integer assignment, as nonlinear rows leave several optima."""
 _MAX_DIVING = 1.5e5
+"""No further dive starts once one set of starting points has cost this much work."""
 _TRUSTED = 1e-9
+"""From this relative violation on, a result of descent is replaced by the exchange search's, even a worse one."""
 _MAX_SIMPLICES = 50
+"""A starting point is scaled onto at most this many equality rows."""
 _SMALL_PROBLEM_TERMS = 2000
+"""With fewer terms than this, the search uses all rows from the start instead of adding violated ones."""
 _MAX_SCREENING = 4e5
-"""The work for one set of starting points."""
+"""Coordinate descent tries no further point of a set of starting points after this much work."""
 _MAX_POLISHED_TERMS = 30_000
-"""A larger problem gets Ipopt only where descent leaves a row violated, and one thirty times larger never."""
+"""With more terms than this, Ipopt polishes only infeasible results of descent; with 30 times more, nothing."""
 
 
 def _onto_equalities(problem: Qcqp, start: Floats) -> Floats | None:

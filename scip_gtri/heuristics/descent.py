@@ -13,9 +13,11 @@ from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.jit import kernel, subroutine
 
 _UPDATES = 12
+"""One descent updates the multipliers at most this many times."""
 _SWEEPS = 8
+"""At most this many sweeps over the variables run between two updates of the multipliers."""
 _PENALTY = 2.0
-"""The first penalty, with the objective and each row measured by how much it varies over the box."""
+"""This is the initial penalty, with the objective and each row scaled by how much it varies over the box."""
 
 
 class Outcome(NamedTuple):

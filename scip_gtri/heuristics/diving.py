@@ -7,6 +7,7 @@ from scip_gtri.relaxation.dense.propagation import Propagator
 from scip_gtri.support.arrays import Floats
 
 _MAX_INTEGERS = 1000
+"""Diving is used only on problems with at most this many unfixed integer variables."""
 
 
 class Diving:

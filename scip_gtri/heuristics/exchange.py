@@ -14,8 +14,9 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.jit import kernel, subroutine
 
 MAX_SIZE = 2000
-"""The objective is held as a dense matrix."""
+"""The exchange and assignment searches take at most this many variables, as they store a dense Hessian."""
 _SWEEPS = 60
+"""One exchange search makes at most this many sweeps over its rows."""
 
 
 class _Rows(NamedTuple):

@@ -26,11 +26,11 @@ _IPOPT_ERROR = -10
 _SCIPY_ERRORS = (2, 5, 6, 7)
 """SLSQP's statuses for too many equalities and for singular matrices."""
 _NARROWEST_RANGE = 1e-9
-"""A scaled row with closer sides is an equality. Ipopt can crash on a slack that has no room."""
+"""A scaled row whose sides are closer than this becomes an equality, as Ipopt can crash on a slack without room."""
 _BAND = 1e-8
-"""How far SciPy may miss equalities that depend on each other."""
+"""Linearly dependent equalities are relaxed by this much on each side for SciPy's solver."""
 _MAX_DENSE_ENTRIES = 250_000
-"""SciPy's solver is dense; it is not started on a larger Jacobian."""
+"""SciPy's solver, which is dense, is not started if its Jacobian or Hessian has more entries than this."""
 
 
 class LocalOptimum(NamedTuple):

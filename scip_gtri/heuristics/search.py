@@ -12,11 +12,11 @@ from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats
 
 _PATIENCE = 4
-"""Steps of a tabu search without an improvement, for each variable."""
+"""A tabu search stops after about this many steps per unfixed variable without an improvement."""
 _MAX_TABU_SIZE = 6000
-"""Each step looks at all variables."""
+"""Tabu search is used only up to this many variables, because each step looks at all of them."""
 _MAX_TABU_WORK = 4e4
-"""For one set of starting points."""
+"""Tabu search tries no further point of a set of starting points after this much work."""
 
 
 class IntegerSearch:

@@ -13,8 +13,9 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
 
 _GROWTH = 1.15
+"""The penalty on violation grows by this factor in each infeasible step, and shrinks by it in each feasible one."""
 _MAX_OPERATIONS = 1e8
-"""In one run, which nothing can interrupt."""
+"""One run of the tabu search stops after this many operations, because nothing can interrupt it."""
 
 
 @subroutine

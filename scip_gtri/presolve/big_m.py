@@ -15,7 +15,7 @@ from scip_gtri.support.arrays import EPSILON
 from scip_gtri.support.tolerances import FEASTOL
 
 _BIG = 64.0
-"""A coefficient is lowered if it is this many times what is needed."""
+"""A binary's coefficient is lowered only if it is more than this many times what its row needs."""
 
 
 def has_huge_m(problem: Qcqp) -> bool:

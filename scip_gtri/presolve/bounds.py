@@ -14,8 +14,12 @@ from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
 
 _MAX_LP_ROWS = 2000
+"""Bounds are derived by LP only in problems with at most this many linear rows."""
 _MAX_FAR_BY_LP = 100
-"""Each takes two LPs. A missing bound is worth them in any number, since the SDP cannot do without."""
+"""Far but finite bounds are tightened by LP only if at most this many variables have them, as each takes two LPs.
+
+Missing bounds have no such limit, since the SDP cannot do without them.
+"""
 
 
 def _step_to(problem: Qcqp, derived: Box) -> Step | None:

@@ -15,6 +15,7 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.tolerances import PADDING
 
 _MAX_PAIRS = 50_000
+"""The search for conflicts between binaries stops once it has found more than this many pairs."""
 
 
 def with_zero_products(problem: Qcqp, x: Ints, p: Floats, y: Ints, q: Floats, tolerance: Floats | float = 0.0) -> Qcqp:

@@ -13,7 +13,7 @@ from scip_gtri.support.arrays import EPSILON
 from scip_gtri.support.tolerances import FEASTOL
 
 _LEAST_TOLERANCE = 1e-4 * FEASTOL
-"""A row with less has been rounded before, or holds exactly."""
+"""A row with at most this tolerance is not rounded, since it has been rounded before or holds exactly."""
 
 
 def round_sides(problem: Qcqp, context: Context) -> Step | None:

@@ -9,6 +9,7 @@ from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import Qcqp
 
 _MAX_GROWTH = 2.2
+"""Linear variables join only if the matrix then holds at most about this multiple of the variables in products."""
 
 
 def join(problem: Qcqp, context: Context) -> Step | None:

@@ -22,8 +22,9 @@ from scip_gtri.support.arrays import EPSILON, Floats, Mask
 from scip_gtri.support.tolerances import FAR, PADDING, ROUNDED_DATA
 
 _MAX_ORDER = 300
+"""The presolver is skipped if more variables than this need bounds, as it computes dense eigenvalues."""
 _SPARE = 1.25
-"""The radius is widened by this factor, which is far more than its rounding."""
+"""The ball's radius is widened by this factor, which is far more than its rounding error."""
 
 
 def _least_eigenvalue(objective: Qcqp, chosen: Mask, root: Floats) -> float:

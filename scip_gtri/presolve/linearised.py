@@ -16,7 +16,7 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import CANCELLATION
 
 _PROBES = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0, 0.5], [1, 0.5]])
-"""Positions of a and b in their ranges. The midpoints show whether y is linear in a continuous b."""
+"""The rows are evaluated at these positions of a and b in their ranges; midpoints test if y is linear in b."""
 
 
 def _ties(problem: Qcqp) -> tuple[Ints, Ints, Ints]:

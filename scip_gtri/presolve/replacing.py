@@ -14,9 +14,9 @@ from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.support.tolerances import CANCELLATION, NEGLIGIBLE
 
 _ORDINARY_RANGE = 1e3
-"""Rounding over a range this wide is what any model costs."""
+"""Ranges are cut to this width when estimating the rounding error that any model has to accept."""
 _MAX_GROWTH = 1e3
-"""By this factor the rounding may exceed that of the terms which are replaced."""
+"""A replacement is refused if its rounding error matters and exceeds the replaced terms' by more than this factor."""
 
 _Parts = tuple[Ints, Ints, Ints, Floats]
 

@@ -16,18 +16,18 @@ from scip_gtri.support.arrays import EPSILON, Floats
 from scip_gtri.support.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
 
 _NARROW, _WIDE = 2.0**-10, 2.0**21
-"""Ranges and units between these are ordinary."""
+"""A variable gives no reason to scale if its range or unit lies between these limits."""
 _OFF_CENTRE = 2.0**6
-"""A range this many widths from zero is shifted there."""
+"""A range more than this many widths from zero triggers a shift; a linear variable needs the square of it."""
 _SMALL, _LARGE = 2.0**-8, 2.0**41
-"""Functions whose largest term lies between these are ordinary."""
+"""A function gives no reason to scale if its largest term lies between these limits."""
 _LEVEL, _OBJECTIVE_LEVEL = 8.0, 2.0**16
-"""The largest term of a scaled row, and the most that is left of the objective's.
+"""Scaling aims a row's largest term at the first value, and lowers the objective's no further than the second.
 
 Dividing the objective multiplies what SCIP's tolerances cost in the user's units, so it is divided less.
 """
 _MATTERS = 1e-5
-"""In a model of any size, a term matters from this share of its function's largest on."""
+"""A term with a tiny coefficient matters if it can exceed this share of its function's largest term."""
 
 
 def _term_sizes(problem: Qcqp, units: Floats) -> Floats:

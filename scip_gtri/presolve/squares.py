@@ -20,8 +20,9 @@ from scip_gtri.support.tolerances import FEASTOL, NEGLIGIBLE, PADDING, ROUNDED_D
 from scip_gtri.support.waiting import unless_stopped
 
 _LEAST_ORDER, _MAX_ORDER = 20, 2000
+"""A function is split into squares only if its number of variables in products lies between these limits."""
 _LEAST_WEIGHT = 1e3 * SCIP_EPSILON
-"""A square with less is measured in a larger unit."""
+"""A square with a smaller coefficient has its variable rescaled to reach this one, well above SCIP's epsilon."""
 
 
 class _Squares(NamedTuple):

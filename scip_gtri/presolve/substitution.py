@@ -19,9 +19,11 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import FAR, SHARE_OF_A_STEP
 
 _SMALLEST_PIVOT = 1e-3
-"""Relative to how much the row's other terms vary."""
+"""A term can be the pivot only if it varies by at least this share of what the row's other terms do."""
 _MAX_GROWTH = 1.5
+"""On average, at most this many continuous variables may enter the matrix for each one substituted out of it."""
 _MAX_FILL = 2_000_000
+"""One round of substitutions may create at most this many terms, by an estimate."""
 
 
 def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:

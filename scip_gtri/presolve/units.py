@@ -17,13 +17,15 @@ from scip_gtri.support.sparse import csr_array
 from scip_gtri.support.tolerances import FAR
 
 _SIDE, _SWITCH, _RANGE, _FAR_RANGE, _AS_WRITTEN = 0.6, 0.5, 0.7, 0.2, 1e-3
-"""Votes, where a term has 1: of a side, an integer's linear term, a range, a far range, and the user's own unit."""
+"""These weigh a side, an integer's linear term, a range, a far range and the user's unit; other terms weigh 1."""
 _REWEIGHTINGS = 10
+"""The units are fitted by this many rounds of reweighted least squares."""
 _MAX_DENSE_ENTRIES = 100_000
+"""The fit is solved directly if its matrix has at most this many entries, and else by conjugate gradients."""
 _MAX_WORK = 2e8
-"""Terms times iterations."""
+"""This budget, in terms times iterations over all rounds, sets the iteration limit of conjugate gradients."""
 _WIDEST, _WIDEST_FAR = 2.0**17, 2.0**50
-"""No range grows beyond this, in its new unit."""
+"""In its new unit, an ordinary range is at most about the first value wide, and a far range the second."""
 
 
 @cache

@@ -15,8 +15,11 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.tolerances import FEASTOL
 
 _WIDE = 700
+"""A function is split only if it has more than this many variables in products."""
 _PIECE = 25
+"""Each piece holds at most this many products."""
 _MAX_PIECES = 20_000
+"""A function that would need more pieces than this is not split."""
 
 
 def split(problem: Qcqp, context: Context) -> Step | None:

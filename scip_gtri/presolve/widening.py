@@ -14,8 +14,9 @@ from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.tolerances import FEASTOL, NEGLIGIBLE, SCIP_EPSILON, SLACK_SHARE
 
 _DENOMINATORS = range(1, 25)
+"""A coefficient counts as rounded if it just misses a fraction with one of these denominators."""
 _COARSE = 0.1
-"""Scaled rows have terms of about 8."""
+"""A row is widened if its tolerance, relative as in SCIP, exceeds this; scaled rows have terms of about 8."""
 
 
 def _is_rounded(values: Floats) -> Mask:

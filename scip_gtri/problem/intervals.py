@@ -9,8 +9,9 @@ from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.tolerances import FAR, PADDING
 
 _ROUNDS = 20
+"""Deriving missing or far bounds takes at most this many rounds of propagation."""
 _POINT = 1e3 * PADDING
-"""A derived range that is this narrow beside its ends is a single value with its padding."""
+"""A derived range no wider than this share of its bounds' size counts as a single value plus padding."""
 
 
 def term_ranges(problem: Qcqp, box: Box) -> tuple[Floats, Floats]:

@@ -13,9 +13,9 @@ from scip_gtri.support.sparse import Sparse
 from scip_gtri.support.waiting import told_if_left
 
 _ITERATIONS_PER_LINE = 20
-"""For each row and column. The simplex method needs about one, unless it cycles."""
+"""An LP gets this many iterations per row and column; the simplex method needs about one unless it cycles."""
 _MAX_SECONDS = 60.0
-"""Ends an LP that a limit or a signal has left behind."""
+"""An LP ends after this many seconds, so that one abandoned at a limit or a signal does not run on."""
 
 
 class LpSolution(NamedTuple):

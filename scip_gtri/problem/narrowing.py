@@ -18,7 +18,7 @@ from scip_gtri.support.arrays import EPSILON, Floats, Mask
 from scip_gtri.support.tolerances import FEASTOL, PADDING, SCIP_EPSILON
 
 _MIN_WIDTH = 20 * SCIP_EPSILON
-"""A slope never cuts a range below this, relative to its bounds: SCIP would treat it as fixed."""
+"""`Gate.reduce` leaves a continuous range at least this relative width, lest SCIP treat the variable as fixed."""
 
 
 class Keeps(enum.Enum):

@@ -18,7 +18,7 @@ from scip_gtri.support.tolerances import SAFETY
 ONE = -1
 """The index that stands for the constant 1, so that a linear term is `coef * x[left] * ONE`."""
 INFINITY = 1e20
-"""SCIP's: bounds and sides from here on are infinite, and coefficients are refused."""
+"""As in SCIP, bounds and sides of at least this size are infinite, and such coefficients are refused."""
 
 
 class Box(NamedTuple):

@@ -21,9 +21,11 @@ from scip_gtri.support.sparse import csr_array, vstack
 from scip_gtri.support.tolerances import CANCELLATION, PADDING, ROOT_OF_FEASTOL, SAFETY
 
 _MAX_DENOMINATOR = 10_000
+"""A direction's entries are rounded to fractions with at most this denominator to make it integral."""
 _MAX_AXES = 20
+"""At most this many coordinate directions of each sign are tried as rays from one point."""
 _MAX_ORDER = 200
-"""For an eigenvector."""
+"""The objective's most concave direction, an eigenvector, is computed for at most this many unbounded variables."""
 
 
 class Ray(NamedTuple):

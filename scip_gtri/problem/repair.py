@@ -16,13 +16,15 @@ from scip_gtri.support.loading import current_loading
 from scip_gtri.support.sparse import csr_array, vstack
 
 _STEPS, _LP_STEPS = 12, 4
+"""A repair takes at most this many Newton steps and this many LP steps, respectively."""
 _MAX_DENSE_ENTRIES = 250_000
+"""A Newton step uses dense least squares if its Jacobian has at most this many entries, and else LSMR."""
 _MAX_SPARSE_WORK = 2e7
-"""Entries times iterations, for one step."""
+"""This budget, in matrix entries times iterations, sets LSMR's iteration limit for one Newton step."""
 _RANK = 1e-10
-"""Rows count as dependent from this ratio of singular values on."""
+"""A dense Newton step treats singular values below this share of the largest as zero."""
 _LP_SECONDS = 0.5
-"""A repair may be what saves the solution of a solve that has met its limit, so it has a limit of its own."""
+"""A repair by LP has its own limit of this many seconds, as it may save the solution of a solve out of time."""
 
 
 @cache

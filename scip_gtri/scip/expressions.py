@@ -16,9 +16,9 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.loading import Loading
 
 _MANY_TERMS = 3000
-"""From here on the scan is compiled; a smaller model should not wait for Numba to load."""
+"""With more terms than this the scan is compiled; a smaller model should not wait for Numba to load."""
 _MAX_EXPANSION = 2_000_000
-"""A product of sums with more terms than this is left to SCIP."""
+"""A product of sums that expands to more terms than this is left to SCIP."""
 
 _Polynomial = dict[tuple[int, int], float]
 

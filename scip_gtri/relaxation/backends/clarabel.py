@@ -15,7 +15,7 @@ from scip_gtri.support.waiting import told_if_left
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
 _UNBOUNDED = ("DualInfeasible", "AlmostDualInfeasible")
 _LONG_STEPS = 800
-"""With more unknowns, setting up or one iteration can take seconds, and Clarabel cannot be stopped inside them."""
+"""With more unknowns than this, Clarabel runs in a thread that can be abandoned, as one step can take seconds."""
 
 
 @contextmanager

@@ -17,9 +17,11 @@ from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.support.arrays import Floats, Ints
 
 _MAX_ROUNDS = 200
+"""One relaxation gets at most this many rounds of solving and separating."""
 _CUTS_PER_VARIABLE = 15
+"""One round adds at most this many cuts per row of the moment matrix."""
 _SLACK_CUT = 0.05
-"""A cut with more slack than this leaves the program."""
+"""A cut with at least this much slack leaves the program after a round that raised the bound."""
 
 _Block = tuple[csr_array, Floats, Floats]
 

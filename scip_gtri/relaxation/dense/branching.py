@@ -13,7 +13,7 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel
 
 _RUNNER_UP = 0.4
-"""The share of the best score that a second variable needs."""
+"""A second variable is split at the same node only if it has at least this share of the best score."""
 _NO_CURVATURE = np.empty((0, 0))
 
 

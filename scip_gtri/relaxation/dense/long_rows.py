@@ -13,8 +13,9 @@ from scip_gtri.support.jit import kernel
 from scip_gtri.support.sparse import csr_array
 
 _LONG = 100
+"""A quadratic inequality with at least this many terms counts as long."""
 _NEAR = 0.5
-"""As a multiple of the norm of a row's coefficients in the scaled box."""
+"""Children take a long row if its slack is below this multiple of its coefficients' norm in the scaled box."""
 
 
 @kernel

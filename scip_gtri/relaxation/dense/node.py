@@ -26,15 +26,20 @@ from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.tolerances import SAFETY
 
 _HASTE, _PERTURBED_HASTE = 0.9, 0.5
-"""Below the root, iterations are better spent in the children than on a bound that will not prune."""
+"""These set `Goal.haste` for a node below the root and for the perturbed solve of range reduction.
+
+Iterations are better spent in the children than on a bound that will not prune.
+"""
 _CONTINUOUS_HASTE = 2.0
-"""A factor for both, where no integer waits to be fixed by a good bound."""
+"""Both values above are multiplied by this in a problem without integers, which a good bound could fix."""
 _ROOT_HASTE = 0.1
+"""This sets `Goal.haste` at the root, where an accurate bound is worth more iterations."""
 _PIN_SAFETY = 0.1
-"""A child's multipliers differ from its parent's, by which the pins are chosen."""
+"""Monotonicity fixing keeps this share of a slope in reserve, as it is chosen with the parent's multipliers."""
 _PERTURBED_ITERATIONS = 200
+"""The perturbed solve of range reduction takes at most this many iterations."""
 _PENTAGON_ORDER = 55
-"""In smaller matrices five-point rows save no time."""
+"""Five-point rows are separated only above this matrix order; in smaller matrices they save no time."""
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from scip_gtri.support.jit import kernel, subroutine
 from scip_gtri.support.tolerances import SAFETY, SLIVER
 
 _MAX_PRODUCTS = 8
-"""Intervals say next to nothing about a row with more products, unless they are all squares."""
+"""Intervals say little beyond this many mixed products, so such a row is used only if it holds a linear variable."""
 _ROUNDS = 10
+"""One propagation makes at most this many passes over the rows."""
 _GAIN = 0.05
-"""A continuous range must lose this share, or it stays as it is."""
+"""A continuous variable's bound is tightened only if that removes more than this share of its range."""
 
 
 @subroutine

@@ -9,9 +9,11 @@ from scip_gtri.relaxation.sdp import Iterate, Sdp
 from scip_gtri.support.arrays import EPSILON, Floats
 
 _ON_BOUND = 0.99
+"""A variable counts as being on a bound if its value, scaled to [-1, 1], exceeds this in size."""
 _SHARE = 0.18
+"""A non-binary variable's reward for leaving its bound is this share of the pressure that holds it there."""
 _MARGIN = 0.3
-"""The share of the room by which the bound may drop if the rewarded binaries are still to be fixed."""
+"""Binaries get enough reward to be fixed even if the bound drops by this share of its distance to the cutoff."""
 
 
 def perturb(sdp: Sdp, iterate: Iterate, room: float, binary_share: float) -> tuple[Sdp, Floats, Floats]:

@@ -9,6 +9,7 @@ from scip_gtri.support.sparse import Entries
 from scip_gtri.support.tolerances import SAFETY
 
 _MAX_RANGE = 20
+"""An integer variable gets secant rows only if its range is at most this wide."""
 
 
 def rows(problem: Qcqp, frame: Frame) -> Rows | None:

@@ -15,8 +15,9 @@ from scip_gtri.support.jit import kernel
 from scip_gtri.support.tolerances import PADDING, SAFETY
 
 _SLIVER = 0.26
-"""A row counts if it allows at most this share of the z'z that the box does."""
+"""A row changes the coordinates only if it allows at most this share of the z'z that the box does."""
 _MIN_GROUP = 3
+"""A row changes the coordinates only if it rescales at least this many variables."""
 
 
 @kernel

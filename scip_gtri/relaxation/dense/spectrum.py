@@ -8,8 +8,9 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.jit import builder, kernel
 
 _LEAST_SHARE = 1e-14
-"""Of the matrix's norm: smaller eigenvalues are rounding errors."""
+"""Eigenvalues smaller than this share of the matrix's norm count as rounding errors."""
 _HALVINGS = 14
+"""The least eigenvalue is located by this many bisection steps on a logarithmic scale."""
 
 
 @builder

@@ -13,6 +13,7 @@ from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.support.sparse import Entries, csr_array
 
 _MAX_PRODUCT_ENTRIES = 200_000
+"""The products of linear rows with bounds add at most this many coefficients to one relaxation."""
 FAMILIES: tuple[Callable[[Qcqp, Frame], Rows | None], ...] = (secants.rows,)
 """Each gives rows that hold at all points of a box whose integers are whole, under keys below 2^48 of its own."""
 

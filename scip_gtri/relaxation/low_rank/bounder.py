@@ -25,9 +25,11 @@ from scip_gtri.support.arrays import EPSILON, Floats
 from scip_gtri.support.waiting import unless_stopped
 
 _LEAST_ROUNDS = 4
+"""At least this many rounds of gradient steps run between two certificates."""
 _IDLE_TURNS = 4
+"""A node counts as stalled after this many turns in a row that hardly raise its bound."""
 _OPENING_TURNS = 2
-"""The turns that the low-rank bound gets before the engine takes over."""
+"""The low-rank method gets this many turns at the root before the ADMM engine takes over."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, Functions, Rows
 from scip_gtri.support.arrays import EPSILON, Floats
 
 _LANCZOS_STEPS = 60
+"""The least eigenvalue is estimated by at most this many Lanczos steps."""
 
 
 class Certified(NamedTuple):

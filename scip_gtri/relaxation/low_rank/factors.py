@@ -12,11 +12,13 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel
 
 _STEPS = 12
-"""Between two updates of the multipliers."""
+"""This many gradient steps run between two updates of the multipliers."""
 _PENALTY = 0.15
+"""This is the augmented Lagrangian's penalty, for the normalised objective and rows."""
 _SAMPLE = 250
-"""Triangles are sought among this many variables at a time."""
+"""Triangles are separated on random samples of at most this many variables."""
 _MAX_ENTRIES = 1_200_000
+"""Above order `MAX_DENSE`, the rank is limited so that the factor has about this many entries at most."""
 
 
 @kernel

@@ -10,8 +10,9 @@ from scip_gtri.problem.qcqp import ONE, Box, Qcqp
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 
 MAX_DENSE = 6000
-"""The largest order at which a matrix is stored whole and factorised."""
+"""Up to this order, a matrix may be stored densely and factorised."""
 _MAX_SQUARED_ENTRIES = 3e7
+"""Squared linear equalities are added to the objective only if they have at most this many entries in total."""
 
 
 class Rows(NamedTuple):

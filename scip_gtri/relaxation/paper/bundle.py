@@ -24,12 +24,15 @@ from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.support.arrays import Floats, Ints
 
 _SERIOUS = 0.05
-"""The share of the promised gain that makes a step serious."""
+"""A step is serious if it achieves at least this share of the gain that the model promised."""
 _BUNDLE_SIZE = 100
+"""The bundle holds at most this many minimisers."""
 _ORACLE_ITERATIONS = 400
-"""A first-order oracle resumes where it stopped, so its errors fade as the steps shorten."""
+"""A first-order oracle gets this many iterations a call; it resumes, so its errors fade as the steps shorten."""
 _ENTERING_PER_VARIABLE = 5
+"""In one step, at most this many rows enter the working set per row of the moment matrix."""
 _NEWTON_STEPS = 20
+"""The proximal subproblem is solved by at most this many Newton steps."""
 
 
 class _Evaluation(NamedTuple):

@@ -12,7 +12,7 @@ from scip_gtri.relaxation.sdp import Frame, Iterate, Multipliers, Sdp, Solution
 from scip_gtri.support.arrays import Floats, Ints
 
 _RIDGE = 1e-9
-"""Relative to the largest eigenvalue; lets other solvers' tests of convexity pass."""
+"""Eigenvalues are raised to this share of the largest, so that other solvers' tests of convexity pass."""
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ log = logging.getLogger("scip_gtri")
 _FASTMATH = {"reassoc", "contract", "nsz"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NOTICE_SECONDS = 3.0
+"""At least this many seconds pass between two log lines on the progress of compiling."""
 
 
 @cache

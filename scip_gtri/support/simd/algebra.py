@@ -13,7 +13,7 @@ from scip_gtri.support.jit import subroutine
 from scip_gtri.support.simd.code import BYTES, INDEX, Code
 
 ROWS = 4
-"""In a tile."""
+"""A tile, the block of a matrix product that is kept in registers, has this many rows."""
 
 
 def _tile(vectors: int, transposed: bool) -> Callable[..., None]:

@@ -9,7 +9,10 @@ from numba.core import cgutils, codegen, config
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 BYTES = 64 if "+avx512f" in _FEATURES else 32
-"""In a vector. With more than a register holds, a tile would spill to memory. Numba's cache tells processors apart."""
+"""A vector has this many bytes; with more than a register holds, a tile would spill to memory.
+
+Numba's cache tells processors apart, so the value may depend on the processor.
+"""
 INDEX = ir.IntType(32)
 _FUSED = ("contract",)
 

@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 from scip_gtri.support.simd.code import BYTES, INDEX, Code
 
 LANES = BYTES // 4
+"""A vector holds this many single-precision numbers."""
 _SIZE_BITS = 0x7FFFFFFF
 _LABEL_BITS = 0xFFF
 

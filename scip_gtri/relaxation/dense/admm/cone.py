@@ -29,16 +29,17 @@ from scip_gtri.support.simd.algebra import (
 from scip_gtri.support.simd.code import BYTES
 
 _SPARE = 3
-"""Tracked vectors beyond the positive ones: they catch eigenvalues that cross zero."""
+"""At least this many eigenvectors beyond the positive ones are tracked, to catch eigenvalues that cross zero."""
 _ROOTS = (0.75**0.5, 0.0, -(0.75**0.5))
-"""Of the Chebyshev polynomial. Three factors take the rows through two buffers and back."""
+"""The Chebyshev filter has these roots; its three factors take the rows through two buffers and back."""
 _POWER_STEPS = 16
+"""After a start from a guessed basis, this many power iterations estimate the most negative eigenvalue."""
 _FLIP = 0.55
-"""With a larger share of positive eigenvalues, the negative ones are tracked instead."""
+"""If more than this share of the eigenvalues is positive, the negative ones may be tracked instead."""
 _ANGLE, _PRECISE_ANGLE = 0.15, 0.03
-"""Smaller rotations are left to first-order perturbation theory."""
+"""In single and double precision, Jacobi rotations below these angles are left to a first-order correction."""
 _DISORDER = 2.0
-"""Positive eigenvalues that are out of order by less than this factor stay so."""
+"""Positive eigenvalues are reordered only if they are out of order by more than this factor."""
 
 
 class Tracker(NamedTuple):

@@ -22,8 +22,11 @@ from scip_gtri.support.jit import kernel, subroutine
 from scip_gtri.support.sparse import Entries, Sparse, csr_array, eye_array, vstack
 
 _PENALTY = 1.0
+"""This is ADMM's initial penalty for an objective whose norm equals the matrix's order."""
 _CUTS_PER_VARIABLE = 5
+"""One separation round adds at most this many cuts per row of the moment matrix."""
 _SWEEPS = 2
+"""Each ADMM iteration makes this many sweeps of Hildreth's method over the cuts and rows."""
 _NO_CUTS = np.empty(0, np.int64)
 
 

@@ -16,14 +16,17 @@ from scip_gtri.support.jit import kernel
 from scip_gtri.support.sparse import Entries
 
 _PENALTY = 0.6
-"""ADMM's penalty, for an objective whose norm is the matrix's order."""
+"""This is ADMM's initial penalty for an objective whose norm equals the matrix's order."""
 _FIRST_PROJECTIONS = 3
-"""From an inherited basis, until it has caught up with the child's matrix."""
+"""An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
 _CUTS_PER_VARIABLE = 10, 20
-"""In a round, up to order 100 and from order 200 on."""
+"""A round adds at most this many cuts per matrix row: the first up to order 100, the second from order 200 on."""
 _SEEDS_PER_VARIABLE = 12
+"""One round tries to grow five-point rows from at most this many active cuts per row of the moment matrix."""
 _PENTAGONS_PER_VARIABLE = 6
+"""One round adds at most this many five-point rows per row of the moment matrix."""
 _PENTAGON_VIOLATION = 0.02
+"""A five-point row is added only if it is violated by more than this."""
 
 _NO_CUTS = np.empty(0, np.int64)
 _NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))

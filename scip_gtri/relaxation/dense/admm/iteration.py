@@ -33,7 +33,9 @@ from scip_gtri.support.jit import kernel, subroutine
 from scip_gtri.support.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
+"""This is the over-relaxation factor of the Douglas-Rachford step."""
 _SWEEPS = 3
+"""Each ADMM iteration makes this many sweeps of Hildreth's method over the cuts."""
 _ROOT_TWO = np.sqrt(2.0)
 
 

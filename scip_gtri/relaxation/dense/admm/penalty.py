@@ -6,9 +6,11 @@ from scip_gtri.relaxation.dense.admm.iteration import Vectors
 from scip_gtri.support.arrays import Floats
 
 _IN_BOX = 0.4, 6.0
-"""In a box the first guess is good, and only a ratio outside this range is corrected."""
+"""Without a `Shape`, the penalty changes only if the dual slack's norm over the primal's leaves this range."""
 _IN_SHAPE = 0.7, 20.0
+"""With a `Shape`, the penalty is steered to keep the dual slack's norm over the primal's in this range."""
 _MAX_CHANGE = 3.0
+"""One update multiplies or divides the penalty by at most this factor."""
 
 
 class Balance:

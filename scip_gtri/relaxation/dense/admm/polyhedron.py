@@ -18,7 +18,7 @@ from scip_gtri.support.jit import builder, kernel, subroutine
 from scip_gtri.support.sparse import Entries
 
 _NEAR = 0.1
-"""Rows with less slack than this are swept."""
+"""A row without a multiplier is swept only if its normalised slack is below this."""
 
 
 class UnitRows(NamedTuple):

@@ -16,17 +16,21 @@ from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.relaxation.work import iteration_work
 
 _ROUND = 20
-"""Iterations between two separations."""
+"""The engine runs this many iterations between two separation rounds."""
 _ROUNDS_PER_REFRESH = 25
+"""The tracked eigenvectors are recomputed exactly once in this many rounds."""
 _MISSES_PER_REFRESH = 4
-"""A certificate that keeps lagging is worth the slower kind too, and the tracker may have lost an eigenvector."""
+"""Once in this many certificates that fall short, the slower kind is tried and the eigenvectors are recomputed."""
 _CLOSING = 0.5
-"""Once the estimate has passed the target, a lower penalty lets the certificate catch up sooner."""
+"""The penalty is multiplied by this once the estimate passes the target, so the certificate catches up sooner."""
 _REPORT_WORK = 5e5
+"""About this much work, or more, passes between two reports of an intermediate bound."""
 _LEAST_FACTOR = 1e-4
+"""Balancing keeps the penalty between this multiple of its default and the reciprocal multiple."""
 _HASTY_VIOLATION = 5e-3
+"""A cut is added if it is violated by more than this; a solve without haste may use a lower threshold."""
 _SINGLE_PRECISION = 3e-6
-"""The share of the objective's range from which on it would hold the iteration back."""
+"""The cone switches to double precision once uncertainty and tolerance are below this share of `Sdp.scale`."""
 
 
 def _uncertainty(history: list[Progress]) -> float:
