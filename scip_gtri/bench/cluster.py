@@ -87,7 +87,7 @@ class _Dispatcher:
             return running.pop(future)
 
         while True:
-            # Only a few jobs are in flight, since each holds a whole file.
+            # Only a few jobs are in flight, since each holds an entire file.
             in_flight = 2 * self._threads() + 2
             for job in islice(jobs, max((1 if singly else in_flight) - len(running), 0)):
                 submit(job)

@@ -1,4 +1,4 @@
-"""What a worker does: run one job in a capped process and turn whatever happens into a row."""
+"""What a worker does: run one job in a process with limits, and turn whatever happens into a row."""
 
 import contextlib
 import json
@@ -22,7 +22,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 @dataclass(frozen=True)
 class Job:
-    """It carries the file's content, so that workers need no shared disk."""
+    """One method on one instance. It carries the file's content, so that workers need no shared disk."""
 
     instance: str
     extension: str

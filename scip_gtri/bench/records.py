@@ -73,7 +73,7 @@ class Run:
     limits: Limits
     methods: dict[str, Method] = field(default_factory=dict)
     checksums: dict[str, str] = field(default_factory=dict)
-    """Of each instance's content, by its name."""
+    """The checksum of each instance's content, by its name."""
     references: dict[str, list[Reference]] = field(default_factory=dict)
 
     def extend(self, other: "Run") -> None:

@@ -57,7 +57,7 @@ class Table:
         self.complete = [name for name in self.instances if all((name, method) in self.rows for method in self.methods)]
 
     def solving_time(self, instance: str, method: str) -> float:
-        """Infinite if it was not solved."""
+        """The run's time in seconds, or infinity if it did not solve the instance."""
         row = self.rows[instance, method]
         return max(row.time or 0.0, CLOCK_RESOLUTION) if row.solved else math.inf
 

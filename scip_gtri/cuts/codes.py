@@ -21,7 +21,7 @@ def slot_of(table: Ints, code: int) -> int:
 
 @builder
 def hashed(codes: Ints, room: int) -> Ints:
-    """A hash table of these, with room for more."""
+    """A hash table of the codes, with space for `room` more."""
     size = 2
     while size <= 2 * (len(codes) + room):
         size *= 2
@@ -35,7 +35,7 @@ def hashed(codes: Ints, room: int) -> Ints:
 
 @builder
 def merge(codes: Ints, weights: Floats, count: int) -> tuple[Ints, Floats]:
-    """Add up the repeats among the first `count`, in place."""
+    """Merge equal codes among the first `count` by adding their weights, in place."""
     table, kept = hashed(codes[:0], count), 0
     place = np.empty(len(table), np.int64)
     for row in range(count):

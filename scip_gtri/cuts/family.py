@@ -66,7 +66,7 @@ class CutFamily:
         return matrix
 
     def plain(self, rows: Ints, multipliers: Floats) -> tuple[Ints, Floats]:
-        """The same weighted sum, in the codes that the certificate knows."""
+        """Rewrite a weighted sum of these rows as one of tight rows, which are what the certificate takes."""
         codes, weights = _parts(rows, self.offsets)
         weights = (weights * multipliers[:, None]).ravel()
         unique, where = np.unique(codes.ravel()[weights > 0], return_inverse=True)

@@ -82,7 +82,7 @@ def separate(table: Floats, seeds: Ints, turn: int, tries: int, known: Ints, lim
 
 @builder
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
-    """As `triangles.rename`."""
+    """Carry weighted five-point rows over to another matrix, as `triangles.rename` does for triangles."""
     new_codes, new_weights = np.empty(len(codes), np.int64), np.empty(len(codes))
     members, signs = np.empty(5, np.int64), np.empty(5)
     count = 0

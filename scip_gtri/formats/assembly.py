@@ -20,7 +20,7 @@ NEARLY_INTEGRAL = 1e-9
 
 
 def integral_bounds(box: Box, integer: Mask, tolerance: float) -> Box:
-    """With the integers' bounds at the outermost whole values that miss them by at most the tolerance."""
+    """The box with the integers' bounds rounded inwards, after widening them by the tolerance."""
     return Box(*np.where(integer, (np.ceil(box.lower - tolerance), np.floor(box.upper + tolerance)), box))
 
 
@@ -35,7 +35,7 @@ def _box(description: Description, integer: Mask) -> tuple[Box, list[Constraint]
     given = np.array(description.lower), np.array(description.upper)
     stated = Box(*_ranges(*given, names, "variable {} has an infinite bound on the wrong side"))
     (lower, upper), strict = (integral_bounds(stated, integer, tolerance) for tolerance in (FEASTOL, NEARLY_INTEGRAL))
-    # Whether such a bound admits the whole value beyond it depends on the solve's tolerance, so the solve rounds it.
+    # Whether such a bound admits the integer beyond it depends on the solve's tolerance, so the solve rounds it.
     open_lower, open_upper = lower != strict.lower, upper != strict.upper
     for i in sorted(description.semicontinuous):
         open_lower[i] = open_upper[i] = False  # zero must stay in the box

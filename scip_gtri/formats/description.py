@@ -48,7 +48,7 @@ class Condition(NamedTuple):
     follows: bool = False
     """The row implies the value."""
     names: tuple[str, str, str] = ("{}", "{}", "{}_eqneg")
-    """SCIP's for a lone side, and for the upper and lower of two. Its solution files have a slack for each."""
+    """SCIP's name patterns for a lone side, and for the upper and lower of two. Each has a slack in solutions."""
 
 
 class Doubts:
@@ -87,7 +87,7 @@ class Description:
         self.integers: set[int] = set()
         self.semicontinuous: set[int] = set()
         self.helpers: set[str] = set()
-        """Added by the reader, not named in the file."""
+        """The auxiliary variables, which the reader added and the file does not name."""
 
         self.row_names, self.lhs, self.rhs = ["objective"], [-math.inf], [math.inf]
         self.owner, self.first, self.second, self.coef = array("i"), array("i"), array("i"), array("d")

@@ -36,10 +36,10 @@ class Function:
     operands: list[int] = field(default_factory=list)
     constants: list[float] = field(default_factory=list)
     order: float = 0.0
-    """Of a norm."""
+    """The order p of a p-norm."""
     points: list[Point] = field(default_factory=list)
     slopes: tuple[float, float] | None = None
-    """Before and after the points. Unless they are given, the first and the last piece go on."""
+    """The slopes before and after the points. Unless they are given, the first and the last piece go on."""
 
     def error(self, message: str) -> LineError:
         return LineError(self.line, f"{self.kind} constraint {quoted(self.name)} {message}")
@@ -209,7 +209,7 @@ def piecewise_cost(description: Description, variable: int, line: int) -> Functi
 
 
 def add_functions(description: Description, functions: list[Function]) -> None:
-    """Call it once the bounds are final."""
+    """Add the functions' rows and cases to the description. The variables' bounds must be final."""
     if costs := description.piecewise_costs:
         owner, first, second = (np.array(part) for part in (description.owner, description.first, description.second))
         replaced = (owner == OBJECTIVE) & (second == ONE) & np.isin(first, [*costs, *costs.values()])
@@ -234,7 +234,7 @@ def add_ordered_set(description: Description, group: OrderedSet, line: int) -> N
 
 
 def add_partial_integer(description: Description, variable: int, limit: float, line: int) -> None:
-    """Xpress's kind of variable that is whole below `limit`, and continuous from there on."""
+    """Xpress's kind of variable that is integral below `limit`, and continuous from there on."""
     name, lower = description.names[variable], description.lower[variable]
     if not (abs(limit) < INFINITY and abs(lower) < INFINITY and limit - lower <= MAX_PARTIAL_INTEGER):
         raise LineError(

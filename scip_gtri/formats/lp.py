@@ -34,7 +34,7 @@ class _Reader(ExpressionReader):
         self.given_lower: set[int] = set()
         self.binaries: list[int] = []
         self.thresholds: list[tuple[str, int, float, int]] = []
-        """Xpress's: the section, the variable, the value and the line."""
+        """Xpress's thresholds, each as its section, variable, value and line."""
         self.functions: list[general.Function] = []
         self.set_count = 0
 

@@ -1,6 +1,6 @@
 """Reading the plain bulk of a large LP file with arrays.
 
-A piece of text is taken whole or declined. What is declined goes to the reader that takes one token at a time,
+A piece of text is taken entirely or declined. What is declined goes to the reader that takes one token at a time,
 which knows every other form and words every error.
 """
 
@@ -45,7 +45,7 @@ _BOUND_WORDS = {"free": _FREE} | {
 }
 
 Bounds = tuple[dict[int, float], dict[int, float]]
-"""The lower and the upper ones, by variable."""
+"""The lower and the upper bounds, by variable."""
 
 
 def pieces(section: Section) -> Iterator[Section]:
@@ -90,7 +90,7 @@ class BulkReader:
         return values
 
     def _variables(self, names: list[str]) -> Iterable[float]:
-        """New ones are added in the order in which the other reader would add them, should the piece be declined."""
+        """The variables' indices. New ones are added in the token reader's order, in case the piece is declined."""
         index = self.description.index
         found = list(map(index.get, names, itertools.repeat(_UNKNOWN)))
         if _UNKNOWN not in found:

@@ -23,7 +23,7 @@ _OPERAND = re.compile(r"(?:[^,\[(]++|\[[^\s\[\]]*+\]|\([^\s()]*+\)|[\[(])++")
 
 
 def _statements(section: Section, mark: str) -> Iterator[tuple[int, str]]:
-    """Each starts on a line that holds the mark, and may go on below."""
+    """The statements, with their line numbers. Each starts on a line that holds `mark`, and may go on below."""
     start, words = 0, list[str]()
     for number, line in numbered_lines(section.text, section.line):
         is_bare_label = len(words) == 1 and words[0].endswith(":") and mark != ":"
@@ -56,7 +56,7 @@ def _points(text: str, line: int) -> list[general.Point]:
 
 
 def _operands(text: str, description: Description, line: int) -> list[str]:
-    """Gurobi sets its commas apart, and names may hold commas of their own."""
+    """Split a list of operands. Gurobi puts spaces around its commas, and names may hold commas of their own."""
     words = text.split()
     if words[1::2] == [","] * (len(words) // 2) and all(word in description.index for word in words[:1]):
         return words[::2]

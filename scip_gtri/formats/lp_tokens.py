@@ -18,7 +18,7 @@ _INFINITE = ("inf", "infinity")
 _LETTER = r"[^\s+\-*^<>=:\[\]]"
 _NAME = rf"(?:[^\s+\-*^<>=:\[\](]++|\([\w,.]*+:[\w,.:]*+\)|\()++(?:\[[^\s\[\]]*\]{_LETTER}*)*"
 _TOKEN = re.compile(
-    r"[0-9][0-9.]{0,30},[0-9]+"  # a decimal comma, kept whole for the error message
+    r"[0-9][0-9.]{0,30},[0-9]+"  # a decimal comma, kept in one token for the error message
     r"|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
     rf"|->|[<>]=?|=[<>=]?|::|\*\*|[+\-*^:\[\]/]|{_NAME}"
 )

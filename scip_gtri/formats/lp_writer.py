@@ -57,7 +57,7 @@ def format_lp(problem: Qcqp, names: Sequence[str], maximize: bool = False, comme
     """
     sign, names = -1.0 if maximize else 1.0, list(names)
     left, right, coef = problem.terms(0)
-    # A folded helper is fixed and in no term. SCIP would take its bounds for those of its own helper.
+    # An eliminated epigraph variable is fixed and in no term. SCIP would apply its bounds to its own such variable.
     kept = problem.variables_in(np.ones(problem.function_count, bool)) | (problem.box.lower < problem.box.upper)
     bounds = [(names[i], float(problem.box.lower[i]), float(problem.box.upper[i])) for i in np.flatnonzero(kept)]
     if problem.offset:

@@ -70,14 +70,14 @@ class _Reader:
         return self.description.index[name]
 
     def column_or_new(self, name: str, line: int) -> int:
-        """Some writers leave out of COLUMNS what has no linear term."""
+        """A column's index. An unknown one is added, since some writers omit those without a linear term."""
         if name not in self.description.index:
             self.doubt(line, quoted(name), "is not among the COLUMNS; it is a new variable, but not in every solver")
             return self.description.add_variable(name)
         return self.description.index[name]
 
     def words_of(self, section: Section) -> list[str]:
-        """Of a section whose value stands on the heading's line or below it."""
+        """The words of a section whose value stands on the heading's line or below it."""
         return section.rest.split() + [word for _, words, _ in self.records(section) for word in words]
 
     def name(self, section: Section) -> None:
@@ -383,7 +383,7 @@ def _read(text: str, description: Description, fixed: bool) -> Description:
 
 
 def parse_mps(text: str, gather: type[Description] = Description) -> Description:
-    """Splitting at spaces reads both forms, unless names hold spaces; it then fails, and the columns decide."""
+    """Read as free MPS, which covers fixed MPS unless names hold spaces; if that fails, read by fixed columns."""
     try:
         return _read(text, gather(), fixed=False)
     except LineError as error:

@@ -16,7 +16,7 @@ def parse_pip(text: str, gather: type[Description] = Description) -> Description
     description = parse_lp(text, gather, polynomial=True)
 
     def add_helper(name: str, lower: float, upper: float, cost: float) -> int:
-        """The same helpers as SCIP's reader makes, so that SCIP accepts our solution files."""
+        """Add the same auxiliary variable as SCIP's reader does, so that SCIP accepts our solution files."""
         description.helpers.add(name := description.unused_name(name))
         helper = description.add_variable(name, lower, upper)
         description.add_term(OBJECTIVE, helper, ONE, cost)

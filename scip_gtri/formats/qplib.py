@@ -21,7 +21,7 @@ _MAX_COUNT = 2**31 - 2
 
 
 class _Vector(NamedTuple):
-    """Kept as the file has it until its declared length has been borne out."""
+    """A default value and its exceptions, expanded only once the declared length has been checked."""
 
     default: float
     given: dict[int, float]

@@ -77,7 +77,7 @@ def _format_of(head: str, extension: str) -> str:
 
 
 def _for_scip(content: bytes, kind: str) -> ForScip:
-    """SCIP's readers set memory aside for whatever a file declares."""
+    """Check the declared sizes first, since SCIP's readers set memory aside for whatever a file declares."""
     if kind == "nl":
         header = re.sub(rb"#.*", b"", b"\n".join(content[:_HEAD].split(b"\n")[1:10]))
         counts = re.findall(rb"[0-9]{1,18}", header)
@@ -92,7 +92,7 @@ def _for_scip(content: bytes, kind: str) -> ForScip:
 def describe(
     data: bytes, path: Path, kind: str | None = None, gather: type[Description] = Description
 ) -> Description | ForScip:
-    """`kind` is one of `FORMATS`, and overrules both content and extension."""
+    """Read a file's content. `kind`, one of `FORMATS`, overrules the format that content and extension suggest."""
     if kind in (None, "nl") and re.match(rb"b[0-9]+ +[0-9]", data):
         return _for_scip(data, "nl")
     text = decode(data)

@@ -84,7 +84,7 @@ def place(columns: Columns, x: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 def hessian_of(problem: Qcqp) -> Floats:
-    """The objective's, dense."""
+    """The objective's Hessian, as a dense matrix."""
     left, right, coef = problem.terms(0)
     lower = np.zeros((problem.size, problem.size + 1))
     lower[left, right] = coef

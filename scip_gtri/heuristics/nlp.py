@@ -168,12 +168,12 @@ class _Padded:
 
 @cache
 def _warn_once(message: str) -> None:
-    """A search starts the local solver many times, and each would fail alike."""
+    """Warn only once, since a search starts the local solver many times and each would fail alike."""
     log.warning("%s Good solutions may be found late.", message)
 
 
 def _load_solver_alone() -> Any:
-    """cyipopt's own start imports all of scipy.optimize, for an interface that we do not use."""
+    """Import only cyipopt's compiled part. The package imports all of scipy.optimize, which we do not need."""
     spec = importlib.util.find_spec("cyipopt")
     if spec is not None and "cyipopt" not in sys.modules:
         sys.modules["cyipopt"] = importlib.util.module_from_spec(spec)

@@ -110,7 +110,7 @@ def _search(
 
 
 def level_of(problem: Qcqp) -> int:
-    """The variable that is the whole objective and only bounds other functions, or -1."""
+    """The variable that is the entire objective and only bounds other functions, or -1."""
     left = problem.terms(0).left
     if len(left) != 1 or problem.quadratic[left[0]]:
         return -1

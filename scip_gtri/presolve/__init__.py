@@ -1,1 +1,1 @@
-"""Reformulations that can be applied and undone, a file each. Free of SCIP."""
+"""Presolvers, one in each file, whose changes postsolve can undo. Free of SCIP."""

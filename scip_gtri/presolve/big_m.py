@@ -19,7 +19,7 @@ _BIG = 64.0
 
 
 def has_huge_m(problem: Qcqp) -> bool:
-    """Whether an integer that SCIP takes for whole can still move a function by all that another variable can."""
+    """Whether an integer, within SCIP's integrality tolerance, can move a function as much as another term can."""
     if not problem.has_integers:
         return False
     smallest = problem.least_in_each(unit_terms(problem))
@@ -48,7 +48,7 @@ def tighten(problem: Qcqp, context: Context) -> Step | None:
         return None
     rows = np.bincount(owner[big], minlength=count) > 0
     size = np.where(rows, np.bincount(owner, np.abs(others), count) + np.abs(room), 0.0)
-    # A power of two adds no digits to the side, and leaves a whole row whole.
+    # A power of two adds no digits to the side, and keeps an integral row integral.
     needed = 2.0 ** np.ceil(np.log2(np.where(rows, excess, 1.0)))
     needed = np.where(np.bincount(owner, coef % 1 != 0, count) == 0, np.maximum(needed, 1.0), needed)
     if not (big := big & (np.abs(coef) > needed[owner])).any():

@@ -25,7 +25,7 @@ from scip_gtri.support.tolerances import CANCELLATION, SCIP_EPSILON
 
 
 def _rises_from(least: Floats, square: Floats, size: Floats) -> Floats:
-    """From which x on `least + 2 * square * x` is not negative. `size` is that of the parts of `least`."""
+    """The x from which on `least + 2 * square * x` is not negative. `size` is the magnitude of the terms in `least`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         turning = (CANCELLATION * size - least) / (2 * square)
     return np.where(square > 0, turning, np.where((square == 0) & (least >= -CANCELLATION * size), -np.inf, np.inf))
@@ -63,14 +63,14 @@ def strengthen(problem: Qcqp, context: Context) -> Step | None:
 
 
 def strengthen_factors(problem: Qcqp, context: Context) -> Step | None:
-    """Only where SCIP errs without it: an unbounded variable with no square magnifies its partners' tolerance."""
+    """Bound the unbounded variables in products that have no square: in SCIP they magnify their partners' tolerance."""
     wanted = problem.quadratic & ~problem.box.finite & context.may_drop_optima
     wanted[problem.left[problem.left == problem.right]] = False
     return _strengthened(problem, wanted & ~fill_missing_bounds(problem, problem.box).finite) if wanted.any() else None
 
 
 def strengthen_farthest(problem: Qcqp, context: Context) -> Step | None:
-    """For SCIP, beside whose epsilon such a bound hides a whole unit. Its dual reductions have then lost optima."""
+    """Strengthen bounds of 1 / epsilon or more, with which SCIP's own dual reductions have lost optima."""
     wanted = problem.box.finite & (problem.box.extent * SCIP_EPSILON >= 1) & far_ends(problem.box).any(axis=0)
     step = _strengthened(problem, wanted & (problem.in_rows | problem.in_objective) & context.may_drop_optima)
     return step and replace(step, note="far bounds are strengthened by dual arguments", moves=True)

@@ -2,7 +2,7 @@
 
 SCIP takes only linear objectives, so `min f(x)` arrives as `min t` with `f(x) <= t`. The epigraph variable is
 found by structure, never by name: a variable with a cost that appears, linearly, in exactly one
-row, which stops it from improving. It may be an integer if that row gives it whole values anyway.
+row, which stops it from improving. It may be an integer if that row gives it integral values anyway.
 
 Exact. If the epigraph variable is the entire objective and can come to rest on its own bound, the optimum is the larger
 of that bound and the new problem's. The step keeps the bound as its `floor`, and is taken only if the new objective is
@@ -89,7 +89,7 @@ def eliminate(problem: Qcqp, context: Context) -> Step | None:
     def postsolve(x: Floats) -> Floats:
         x = np.where(gone, 0.0, x)
         rounding = 8 * EPSILON * defining.magnitudes(x)[1:] / np.abs(coef)
-        # SCIP adds the terms up in another order, which matters only in a large row.
+        # SCIP adds the terms up in another order, which matters only in a row with large terms.
         large, values = rounding * np.abs(coef) > 0.01 * FEASTOL, defining.evaluate(x)[1:]
         values[large] = [defining.accurate_value(x, k + 1) for k in np.flatnonzero(large).tolist()]
         x[epigraph] = np.clip((side - values) / coef + np.where(large, safe * rounding, 0.0), lower, upper)

@@ -1,4 +1,4 @@
-"""Using that sums of integers take whole values: in the sides of rows, and in a min-max objective.
+"""Using that sums of integers take integral values: in the sides of rows, and in a min-max objective.
 
 Both are exact: a row is rounded outwards by its tolerance, and only if its data are exact multiples of a step.
 """
@@ -47,7 +47,7 @@ def round_sides(problem: Qcqp, context: Context) -> Step | None:
 
 
 def integral_objective(problem: Qcqp, context: Context) -> Step | None:
-    """The largest of several functions with whole values is whole."""
+    """Make the objective's variable an integer if it is the maximum of functions with integral values."""
     left, _, cost = problem.terms(0)
     if len(left) != 1 or problem.quadratic[t := left[0]] or problem.integer[t] or not context.may_drop_optima:
         return None

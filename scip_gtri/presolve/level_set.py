@@ -28,7 +28,7 @@ _SPARE = 1.25
 
 
 def _least_eigenvalue(objective: Qcqp, chosen: Mask, root: Floats) -> float:
-    """From below, of the form on the chosen variables, each divided by `root`."""
+    """A lower bound on the least eigenvalue of the objective's form on the chosen variables, scaled by `root`."""
     inside = np.append(chosen, False)
     terms, place = inside[objective.left] & inside[objective.right], np.cumsum(chosen) - 1
     form = np.zeros((len(root), len(root)))

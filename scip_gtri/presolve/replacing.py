@@ -1,6 +1,6 @@
-"""Replacing variables by the expressions that define them. The reformulations decide which.
+"""Replacing variables by the expressions that define them. The calling presolvers decide which.
 
-It pays for rounding over the whole box, and is not done where far bounds or a big-M would make that price matter.
+It pays for rounding over the entire box, and is not done where far bounds or a big-M would make that price matter.
 """
 
 from dataclasses import replace
@@ -37,7 +37,7 @@ class Definitions:
         return point[:-1]
 
     def spread(self, variables: Ints) -> tuple[Ints, Ints]:
-        """For all terms that define these variables: whose it is among them, and its position."""
+        """For each term in the definitions of `variables`: its variable's index among them, and its own index."""
         first = self.start[self.place[variables]]
         lengths = self.start[self.place[variables] + 1] - first
         source = np.repeat(np.arange(len(variables)), lengths)
@@ -61,7 +61,7 @@ def _products(problem: Qcqp, definitions: Definitions, terms: Ints) -> _Parts:
 
 
 def replaced(problem: Qcqp, definitions: Definitions, slack: Floats, dropped: Mask, note: str) -> Step | None:
-    """Each variable may differ from its definition by `slack`. The rows `dropped` have become redundant."""
+    """Substitute the definitions, from which each variable may differ by `slack`, and remove the rows `dropped`."""
     is_defined, (left, right, coef) = definitions.place >= 0, definitions.terms
     live = ~dropped[problem.owner]
     touched, curved = (is_defined[problem.left] | is_defined[problem.right]) & live, problem.right != ONE

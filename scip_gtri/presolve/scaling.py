@@ -62,7 +62,7 @@ def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
 
 
 def _typical(problem: Qcqp, units: Floats) -> Floats:
-    """As `_ranges`, but a far bound says nothing: there it is the unit, unless the range keeps further from zero."""
+    """As `_ranges`, but a far range is replaced by the unit, or by its distance from zero if that is larger."""
     box = problem.box
     least = np.maximum(units, np.abs(box.clip(np.zeros(problem.size))))
     return np.where(box.upper - box.lower >= FAR, least, _ranges(problem, units))
@@ -98,7 +98,7 @@ def is_badly_scaled(problem: Qcqp) -> bool:
 
 
 def _with_evident_ranges(problem: Qcqp) -> Qcqp:
-    """A missing bound must not hide that the rows leave a variable very little room, or room only far from zero."""
+    """Fill in missing bounds where the rows imply a very narrow range, or one far from zero."""
     if problem.box.finite.all():
         return problem
     exact = evident_box(problem)

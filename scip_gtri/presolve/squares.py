@@ -3,7 +3,7 @@
 SCIP bounds each square on its own, which takes far fewer cuts than bounding their sum. As much of
 the diagonal as possible stays on the old variables, where SCIP can combine it with their switches.
 
-It pays: a square is left out only if it is negligible over the whole box, however small its eigenvalue is beside
+It pays: a square is left out only if it is negligible over the entire box, however small its eigenvalue is beside
 the others. The eigenvectors round the function no more than evaluating it in doubles does.
 """
 
@@ -26,14 +26,14 @@ _LEAST_WEIGHT = 1e3 * SCIP_EPSILON
 
 
 class _Squares(NamedTuple):
-    """They add up to a function's products."""
+    """A function's quadratic part, as a diagonal plus weighted squares of linear forms."""
 
     variables: Ints
     diagonal: Floats
     weights: Floats
     directions: Floats
     lost: float
-    """The most that those which are left out can amount to."""
+    """The most that the omitted squares can amount to over the box."""
 
 
 def _squares_of(problem: Qcqp, function: int, stopped: Callable[[], bool]) -> _Squares | None:

@@ -1,7 +1,7 @@
 """Cutting a function of very many variables into short pieces, each named by a new variable.
 
 SCIP finds all eigenvalues of each quadratic function, in one step that no limit interrupts. A convex
-function with mixed products stays whole, since its pieces would not be convex. Exact.
+function with mixed products is not split, since its pieces would not be convex. Exact.
 """
 
 from dataclasses import replace

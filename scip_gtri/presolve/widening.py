@@ -33,7 +33,7 @@ def _widened(problem: Qcqp, rows: Mask) -> Step | None:
 
 
 def rounded_data(problem: Qcqp, context: Context) -> Step | None:
-    """As in 0.3333333 (x + y + z) = 1 on integers, where SCIP's presolve reasons about whole multiples."""
+    """Widen integer rows such as 0.3333333 (x + y + z) = 1, where SCIP's presolve reasons about exact multiples."""
     count, owner = problem.function_count, problem.owner
     rows = (
         problem.is_linear & (np.bincount(owner, ~problem.integer[problem.left], count) == 0) & (problem.tolerance > 0)
@@ -44,7 +44,7 @@ def rounded_data(problem: Qcqp, context: Context) -> Step | None:
 
 
 def coarse_rows(problem: Qcqp, context: Context) -> Step | None:
-    """Those that scaling has left far more tolerance than SCIP would give, and those that no point meets without."""
+    """Widen rows that scaling has left far more tolerance than SCIP gives, or that hold only by their tolerance."""
     side = np.nan_to_num(np.minimum(np.abs(problem.lhs), np.abs(problem.rhs)), posinf=0.0)
     rows = problem.tolerance > _COARSE * np.maximum(side * problem.is_linear, 1.0)
     least, most = function_ranges(problem, problem.box)
@@ -55,7 +55,7 @@ def coarse_rows(problem: Qcqp, context: Context) -> Step | None:
 
 
 def tiny_terms(problem: Qcqp, context: Context) -> Step | None:
-    """SCIP would drop such a term, whatever its variables can make of it. Here its range goes into the sides."""
+    """Move the range of each term with a tiny coefficient into the sides. SCIP would just drop the term."""
     if not (tiny := np.abs(problem.coef) <= SCIP_EPSILON).any() or not context.may_move:
         return None
     ends = term_ranges(problem, derived_box(problem))

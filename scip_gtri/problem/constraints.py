@@ -15,7 +15,7 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Opaque(Constraint):
-    """One that only the SCIP model it came from can express. Its name is that of its kind."""
+    """A constraint that only the SCIP model it came from can express. Its name is that of its kind."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Cases(Constraint):
     cases: list[list[Row]]
     least: int = 1
     plus: tuple[int, float] | None = None
-    """A variable and a factor whose product, a whole number, is added to `least`."""
+    """A variable and a factor whose product, an integer, is added to `least`."""
 
 
 @dataclass(frozen=True)

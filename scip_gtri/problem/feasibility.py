@@ -1,6 +1,6 @@
 """The one meaning of feasible. Solutions are checked by it, and bounds allow for it.
 
-A point may miss bounds and whole values by SCIP's tolerance, but gains nothing by that: it is
+A point may miss bounds and integrality by SCIP's tolerance, but gains nothing by that: it is
 moved onto them first. Then each row must hold within its own tolerance.
 """
 
@@ -15,7 +15,7 @@ from scip_gtri.support.tolerances import FEASTOL, PADDING, SHARE_OF_A_STEP, SMAL
 
 
 def integral_functions(problem: Qcqp) -> Mask:
-    """The functions with whole coefficients on integer variables."""
+    """The functions with integral coefficients on integer variables."""
     integer = np.append(problem.integer, True)
     broken = ~(integer[problem.left] & integer[problem.right]) | (problem.coef != np.round(problem.coef))
     return np.bincount(problem.owner[broken], minlength=problem.function_count) == 0
@@ -70,7 +70,7 @@ def _effective_sides(problem: Qcqp) -> Floats:
 
 
 def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
-    """With whole bounds for integers, and each row's tolerance: at most SCIP's, which is relative for linear rows."""
+    """Round the integers' bounds, and set each row's tolerance: at most SCIP's, which is relative for linear rows."""
     side = _effective_sides(problem)
     relative = problem.is_linear & ~integral_functions(problem) & np.isfinite(side)
     by_size = _sizes(problem) / SMALL_ROW
@@ -82,7 +82,7 @@ def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
 
 
 def with_scips_tolerances(problem: Qcqp, feastol: float) -> Qcqp:
-    """For bounding a box that SCIP has narrowed: it may have fixed variables wherever its own tolerance allows."""
+    """Raise the tolerances to cover SCIP's, which may have fixed variables wherever its own tolerance allows."""
     side = np.nan_to_num(np.minimum(np.abs(problem.lhs), np.abs(problem.rhs)), posinf=0.0)
     scips = 2 * feastol * np.maximum(side * problem.is_linear, 1.0)
     scips[0] = 0.0
@@ -90,7 +90,7 @@ def with_scips_tolerances(problem: Qcqp, feastol: float) -> Qcqp:
 
 
 def snapped(problem: Qcqp, x: Floats) -> Floats:
-    """The point inside the box, with whole values for the integers."""
+    """The point inside the box, with integral values for the integers."""
     return problem.box.clip(np.where(problem.integer, np.round(x), x))
 
 
@@ -105,7 +105,7 @@ def excess(problem: Qcqp, x: Floats) -> Floats:
 
 
 def is_feasible(problem: Qcqp, x: Floats) -> bool:
-    """For a point that is already snapped."""
+    """Whether a point, already passed through `snapped`, satisfies the bounds, integrality and all rows."""
     placed = (np.isfinite(x) & (problem.box.lower <= x) & (x <= problem.box.upper)).all() and not (
         x[problem.integer] % 1
     ).any()

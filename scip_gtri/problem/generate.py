@@ -26,7 +26,7 @@ def unitbox(size: int, rows: int, density: float, seed: int) -> Qcqp:
 
 
 def boxqp(size: int, density: float, seed: int) -> Qcqp:
-    """x'Qx/2 + c'x on the unit box, with whole numbers from -50 to 50 in Q and c."""
+    """x'Qx/2 + c'x on the unit box, with integers from -50 to 50 in Q and c."""
     random = np.random.default_rng(seed)
     lower = np.tril(random.integers(-50, 51, (size, size)) * (random.random((size, size)) < density))
     halved: Floats = lower - 0.5 * np.diag(lower.diagonal())

@@ -28,7 +28,7 @@ def term_ranges(problem: Qcqp, box: Box) -> tuple[Floats, Floats]:
 
 
 def _sum_without_each(problem: Qcqp, values: Floats) -> Floats:
-    """A row's largest term is kept apart, so that it leaves no rounding error in the sum of the others."""
+    """For each term, the sum of the others in its row. The largest is added apart, to keep its rounding out."""
     owner, count, size = problem.owner, problem.function_count, np.abs(values)
     filled, largest = np.diff(problem.start) > 0, np.zeros(count)
     largest[filled] = np.maximum.reduceat(size, problem.start[:-1][filled])
@@ -82,7 +82,7 @@ def fill_missing_bounds(problem: Qcqp, box: Box) -> Box:
 
 
 def far_ends(box: Box) -> Mask:
-    """For the lower bounds and for the upper, which are missing or may stand for none."""
+    """Two masks, for the lower and the upper bounds, of those that are infinite or far enough to stand for that."""
     nearest = box.clip(np.zeros(len(box.lower)))
     return np.array([nearest - box.lower >= FAR, box.upper - nearest >= FAR])
 
@@ -110,12 +110,12 @@ def tighten_far_bounds(problem: Qcqp, box: Box) -> Box:
 
 
 def derived_box(problem: Qcqp) -> Box:
-    """It holds every feasible point, and has missing or far bounds only where single rows say no more."""
+    """A box that holds every feasible point, with missing and far bounds replaced by what single rows imply."""
     return tighten_far_bounds(problem, fill_missing_bounds(problem, problem.box))
 
 
 def evident_box(problem: Qcqp) -> Box:
-    """For judging sizes, not for pruning: with the ranges that the exact rows imply, unless they are mere points."""
+    """The box with missing bounds derived without tolerance, unless they leave a point. Not valid for pruning."""
     if problem.box.finite.all():
         return problem.box
     exact = fill_missing_bounds(replace(problem, tolerance=0 * problem.tolerance), problem.box)

@@ -22,7 +22,7 @@ class LpSolution(NamedTuple):
     x: Floats
     value: float
     multipliers: Floats
-    """Of the rows; none is positive."""
+    """The rows' multipliers, of which none is positive."""
 
 
 @cache

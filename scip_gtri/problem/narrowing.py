@@ -1,7 +1,7 @@
-"""The one way in for every step that drops part of a box.
+"""The gate through which every step must go that drops part of a box.
 
 A step names its rule, which says what it keeps and on what assumption. The gate refuses a rule
-whose assumption does not hold in this solve, keeps integers' bounds whole, and tells the watch.
+whose assumption does not hold in this solve, keeps integers' bounds integral, and tells the watch.
 """
 
 import enum
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
 
 
 ROUNDING = Rule("rounding", Keeps.FEASIBLE)
-"""Integers take whole values."""
+"""Integers take integral values."""
 DERIVED_BOUNDS = Rule("deriving bounds", Keeps.FEASIBLE)
 """Interval arithmetic or an LP's multipliers, on rows loosened by their tolerance and padded for rounding."""
 DUAL_BOUNDS = Rule("dual bound strengthening", Keeps.AN_OPTIMUM)
@@ -47,7 +47,7 @@ RANGE_REDUCTION = Rule("range reduction", Keeps.IMPROVING)
 PROPAGATION = Rule("propagation", Keeps.IMPROVING)
 """As for derived bounds, with the objective as one more row."""
 MONOTONICITY = Rule("monotonicity fixing", Keeps.IMPROVING)
-"""A certified bound on the Lagrangian over all points of the box with whole integers, and its least slopes there."""
+"""A certified bound on the Lagrangian over all integral points of the box, and its least slopes there."""
 SPLIT = Rule("splitting a range", Keeps.FEASIBLE)
 """The pieces cover the box, or those of its points that a row x y = 0 leaves."""
 TWO_ENDS = Rule("branching to both ends", Keeps.AN_OPTIMUM)
@@ -80,7 +80,7 @@ class Gate:
         return self.may_drop_optima or rule.keeps != Keeps.AN_OPTIMUM
 
     def divide(self, box: Box, proposed: Sequence[Box], rule: Rule, cutoff: float = np.inf) -> list[Box]:
-        """The pieces that replace `box`: inside it, with whole bounds for integers, and none of them empty."""
+        """The pieces that replace `box`: inside it, with integral bounds for integers, and none of them empty."""
         if not self.allows(rule):
             raise AssertionError(f"{rule.name} keeps only {rule.keeps.value}")
         pieces = [

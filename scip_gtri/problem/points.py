@@ -41,7 +41,7 @@ def _is_finite(value: float) -> bool:
 
 
 def by_position(values: Mapping[str, float], names: Sequence[str], qplib_names: Sequence[str] = ()) -> Floats:
-    """A value for each name, zero where there is none. SCIP's helpers for the same model are passed over."""
+    """A value for each name, zero where there is none. The auxiliary variables of SCIP's readers are ignored."""
     index, x = {name: i for i, name in enumerate(distinct(names))}, np.zeros(len(names))
     for name, value in (_from_qplib_names(values, qplib_names) if qplib_names else values).items():
         if name in index and _is_finite(value):
@@ -68,13 +68,13 @@ def distinct(names: Sequence[str]) -> list[str]:
 
 
 def by_name(problem: Problem, x: Floats) -> dict[str, float]:
-    """Without the readers' helpers."""
+    """The point's values by name, without the auxiliary variables that a reader added."""
     pairs = zip(distinct(problem.names), x.tolist(), strict=True)
     return {name: value + 0.0 for name, value in pairs if name not in problem.helpers}
 
 
 def with_objective_helper(problem: Problem, values: Mapping[str, float]) -> dict[str, float]:
-    """SCIP accepts a solution only with the variable in which its reader holds the objective's products."""
+    """Add the epigraph variable that SCIP's reader makes for the objective's products; SCIP needs its value."""
     (left, right, coef), x = problem.qcqp.terms(0), by_position(values, problem.names)
     if not (curved := right != ONE).any():
         return dict(values)

@@ -17,15 +17,15 @@ class Problem:
     """The objective, negated if it is maximised, with the bounds and the linear and quadratic rows."""
     names: Sequence[str]
     row_names: Sequence[str]
-    """Of the functions 1, 2, ... of `qcqp`."""
+    """The names of the functions 1, 2, ... of `qcqp`."""
     maximize: bool = False
     others: tuple[Constraint, ...] = ()
     """The constraints that are not quadratic. SCIP enforces them, and our bounds leave them out."""
     helpers: frozenset[str] = frozenset()
-    """The variables that a reader added; results leave them out."""
+    """The auxiliary variables that a reader added; results leave them out."""
     name: str = "model"
     objective_helper: str = "quadobjvar"
-    """What SCIP's reader of the same file calls the variable that stands for the objective's products."""
+    """What SCIP's reader of the same file calls the epigraph variable for the objective's products."""
     from_qplib: bool = False
     """Whether solutions may name the variables by number, as that library's own do."""
 
@@ -41,7 +41,7 @@ class Problem:
 
     @property
     def foreign(self) -> str:
-        """The constraints that `qcqp` lacks, in words; empty if it is the whole model."""
+        """The constraints that `qcqp` lacks, in words; empty if it is the entire model."""
         kinds = Counter(other.name if isinstance(other, Opaque) else type(other).__name__ for other in self.others)
         return ", ".join(f"{count} {kind}" for kind, count in sorted(kinds.items()))
 

@@ -108,7 +108,7 @@ class Qcqp:
     """Minimise `offset + f_0(x)` subject to `lhs[r] <= f_r(x) <= rhs[r]` for r >= 1.
 
     The terms of function r are the slice `start[r]:start[r + 1]` of `left`, `right` and `coef`.
-    The objective is function 0 and has infinite sides, so one vector weighs a whole Lagrangian.
+    The objective is function 0 and has infinite sides, so one vector weighs an entire Lagrangian.
     """
 
     start: Ints
@@ -316,7 +316,7 @@ class Qcqp:
         return float((coef * point[left] * point[right]).sum() + self.offset)
 
     def accurate_value(self, x: Floats, function: int = 0) -> float:
-        """To nine digits even where the terms cancel, as they do far along a flat valley."""
+        """A function's value, to nine digits even where the terms cancel, as they do far along a flat valley."""
         (left, right, coef), point = self.terms(function), np.append(x, 1.0)
         products, offset = coef * point[left] * point[right], self.offset * (function == 0)
         value, size = float(products.sum() + offset), float(np.abs(products).sum())
@@ -346,7 +346,7 @@ class Qcqp:
         return bool(size < 2**33 and not (sides * 2**20 % 1).any())
 
     def gradient(self, x: Floats) -> Floats:
-        """The objective's."""
+        """The objective's gradient at `x`."""
         (left, right, coef), point = self.terms(0), np.append(x, 1.0)
         on_right = np.bincount(right + 1, coef * point[left], self.size + 1)[1:]
         return np.bincount(left, coef * point[right], self.size) + on_right

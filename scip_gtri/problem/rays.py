@@ -116,7 +116,7 @@ def _in_integral_ratios(direction: Floats) -> Iterator[Floats]:
 
 
 def _run_off(problem: Qcqp, x: Floats) -> Iterator[Floats]:
-    """The ways in which the point has already run off."""
+    """Candidate directions, guessed from where the point has moved towards infinite bounds."""
     lower, upper = problem.box
     outward = np.where((x > 0) & np.isinf(upper), 1.0, np.where((x < 0) & np.isinf(lower), -1.0, 0.0))
     yield outward
@@ -163,7 +163,7 @@ def _flat(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Flo
 
 
 def _by_lp(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Iterator[Floats]:
-    """A row whose squares all bend away from its side may be left to them."""
+    """Candidate directions by LP; then again without the rows that a growing square helps to satisfy."""
     yield from _flat(problem, x, stopped)
     loose, count = np.append(~problem.box.finite, False), problem.function_count
     both = loose[problem.left] & loose[problem.right]

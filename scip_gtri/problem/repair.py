@@ -62,7 +62,7 @@ def _by_newton(problem: Qcqp, x: Floats) -> Floats | None:
         if not excess(problem, x).any():
             return x
         values = problem.evaluate(x)
-        # In a large row, aim inside by more than another order of summation could differ.
+        # In a row with large terms, aim inside by more than another order of summation could differ.
         inside = np.minimum(16 * EPSILON * problem.magnitudes(x), (problem.rhs - problem.lhs) / 2)
         wanted = np.clip(values, problem.lhs + inside, problem.rhs - inside) - values
         held |= (wanted != 0) | equal
@@ -92,7 +92,7 @@ def _lp_step(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Floats | 
 
 
 def _by_lp(problem: Qcqp, x: Floats) -> Floats | None:
-    """Newton's method fails at a degenerate vertex, where it cannot tell which bounds to leave."""
+    """Repair by LP steps. Newton's method fails at a degenerate vertex, not knowing which bounds to leave."""
     deadline = cache(lambda: time.monotonic() + _LP_SECONDS)  # the clock starts once the solver is loaded
 
     def stopped() -> bool:

@@ -30,7 +30,7 @@ class Jacobian(NamedTuple):
 
 
 def jacobian_at(problem: Qcqp, x: Floats, constant: float = 1.0) -> Jacobian:
-    """With a `constant` of 0, the linear terms drop out: it is then each function's Hessian times x."""
+    """The Jacobian at `x`. With a `constant` of 0 the linear terms drop out, which gives each Hessian times x."""
     point, curved = np.append(x, constant), problem.right != ONE
     return Jacobian(
         np.append(problem.owner, problem.owner[curved]),

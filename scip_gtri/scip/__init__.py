@@ -1,1 +1,1 @@
-"""SCIP's side of the wall: the C calls, models as arrays, parameters."""
+"""The interface to SCIP: the C calls, models as arrays, parameters."""

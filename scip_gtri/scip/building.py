@@ -22,7 +22,7 @@ from scip_gtri.support.arrays import Floats, Ints
 _LOWER, _UPPER = 0, 1
 """SCIP's kinds of bound."""
 _BINARY, _INTEGER, _CONTINUOUS = 0, 1, 3
-"""And of variable."""
+"""SCIP's types of variable."""
 
 
 @dataclass
@@ -30,13 +30,13 @@ class Built:
     model: pyscipopt.Model
     pointers: Ints
     objective: pyscipopt.Variable | None = None
-    """Stands for the objective's products, if it has any."""
+    """The epigraph variable for the objective's products, if it has any."""
     helpers: set[str] = field(default_factory=set)
     """The names of all variables that the user's file did not have."""
 
     @cached_property
     def variables(self) -> list[pyscipopt.Variable]:
-        """The problem's, in its order; SCIP keeps its own in another. These objects cost more than SCIP's do."""
+        """The problem's variables in its own order, not SCIP's. Made on demand, as the Python objects are costly."""
         found = {variable.ptr(): variable for variable in self.model.getVars()}
         return [found[pointer] for pointer in self.pointers.tolist()]
 
@@ -94,7 +94,7 @@ class _Builder:
         return name
 
     def add_objective(self) -> pyscipopt.Variable | None:
-        """Add the same helper as SCIP's reader does, so that SCIP accepts our solution files."""
+        """Add the same epigraph variable as SCIP's reader does, so that SCIP accepts our solution files."""
         problem = self.problem
         left, right, coef = problem.qcqp.terms(0)
         if not (curved := right != ONE).any():
@@ -162,7 +162,7 @@ class _Builder:
         lib.SCIPreleaseCons(scip, created)
 
     def _add_cases(self, constraint: Cases) -> None:
-        """A binary helper for each case, and a row that says how many of them are on."""
+        """An auxiliary binary for each case, and a row that says how many of them are on."""
         switches = []
         for number, rows in enumerate(constraint.cases, 1):
             name = CASE_PREFIX + self._helper_name(f"{constraint.name}_{number}", CASE_PREFIX)

@@ -23,7 +23,7 @@ def _flush() -> None:
 def redirected(source: int, target: int) -> Iterator[None]:
     """Send what is written to the file descriptor `source` to `target`, if both are open.
 
-    Descriptors belong to the whole process, so this is for the command line and never for the library.
+    Descriptors belong to the entire process, so this is for the command line and never for the library.
     """
     _flush()
     with contextlib.ExitStack() as undo:

@@ -102,7 +102,7 @@ class _Extraction:
 
 
 def extract(model: pyscipopt.Model, loading: Loading = nullcontext) -> Problem:
-    """Its variables are in the order of `model.getVars()`."""
+    """The model as a `Problem`, whose variables are in the order of `model.getVars()`."""
     parts, maximize = _Extraction(model, loading), model.getObjectiveSense() == "maximize"
     return Problem(
         parts.qcqp(-1.0 if maximize else 1.0),

@@ -1,7 +1,7 @@
 """Making sure that SCIP's reader of NL files gets the model that a file states, and all of it.
 
 That reader does not miss a segment, takes any suffix for one of its own whose name merely begins alike,
-lets a suffix switch a row off, and cuts the weights of an SOS to whole numbers.
+lets a suffix switch a row off, and cuts the weights of an SOS to integers.
 """
 
 import math
@@ -46,7 +46,7 @@ def _check_complete(file: NlFile, segments: Sequence[Segment]) -> None:
 
 
 def _ordered_sets(file: NlFile, suffixes: Sequence[Segment]) -> bytes:
-    """With ranks for weights. Zero is what a suffix is where it is not given, and set 0 is no set."""
+    """The SOS suffixes, rewritten with ranks for weights. A missing value is zero, and set 0 is no set."""
     values: dict[str, dict[int, float]] = {"sosno": {}, "ref": {}}
     for suffix in suffixes:
         if suffix.name in ("sos", "sosref"):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 _HEADER_LINES = 10
 _REAL = 4
-"""The bit in a suffix's kind which says that its values are not whole."""
+"""The bit in a suffix's kind which says that its values are real numbers, not integers."""
 _FIELDS = dict(zip("CLOVFSGJdxkKbr", (1, 1, 2, 3, 3, 2, 2, 2, 1, 1, 1, 1, 0, 0), strict=True))
-"""How many whole numbers follow the letter that opens a segment."""
+"""How many integers follow the letter that opens a segment."""
 _TOKENS = {"n": "d", "s": "h", "l": "i", "v": "i", "o": "i", "f": "ii"}
 """What follows each letter of a binary expression, as `struct` calls it."""
 _COUNTED = {11, 12, 54, 59, 60, 61, 64, 70, 71, 74, 75}
@@ -22,7 +22,7 @@ class Segment(NamedTuple):
     letter: str
     numbers: tuple[int, ...]
     name: str
-    """Of a suffix or a function."""
+    """The name of a suffix or a function."""
     body: bytes
     whole: bytes
 

@@ -1,4 +1,4 @@
-"""From values by name to a point of a SCIP model, the readers' helper variables included."""
+"""From values by name to a point of a SCIP model, the readers' auxiliary variables included."""
 
 from collections.abc import Iterator, Mapping
 
@@ -69,7 +69,7 @@ def _set_slacks_and_cases(
 
 
 def point_of(model: pyscipopt.Model, values: Mapping[str, float]) -> Floats:
-    """A value for every variable: zero where `values` has none, and the right one for a reader's helpers."""
+    """A value for every variable: zero where `values` has none, and the right one for auxiliary variables."""
     names = [variable.name for variable in model.getVars()]
     x, index = by_position(values, names, getattr(model, "qplib_names", ())), {name: i for i, name in enumerate(names)}
     if helpers := sorted(index[name] for name in helper_names(model) if name in index):

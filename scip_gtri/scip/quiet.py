@@ -1,6 +1,6 @@
 """Keeping SCIP and its LP solver from printing past a hidden log.
 
-SCIP reports errors through one function for the whole process, and SoPlex writes to C++'s `std::cerr`. Both are
+SCIP reports errors through one function for the entire process, and SoPlex writes to C++'s `std::cerr`. Both are
 diverted while any quiet solve runs. No file descriptor is touched, so Python's own streams and C's are unaffected.
 """
 

@@ -10,7 +10,7 @@ def is_integer(variable: pyscipopt.Variable) -> bool:
 
 
 def helper_names(model: pyscipopt.Model) -> set[str]:
-    """The variables that our reader added. A stock model has none."""
+    """The names of the auxiliary variables that our reader added. A stock model has none."""
     return getattr(model, "helper_names", set())
 
 

@@ -24,7 +24,7 @@ class Goal:
     stopped: Callable[[], bool] = lambda: False
     """Polled often; true after a time limit or an interrupt."""
     on_rise: Callable[[float, Iterate], None] | None = None
-    """May be told of a certified bound on the way."""
+    """An optional callback for the certified bounds that are found during the solve."""
     floor: float = -np.inf
     """A bound that is known already. An estimate below it has not settled, so haste is measured from here."""
 

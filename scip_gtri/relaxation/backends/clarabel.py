@@ -49,7 +49,7 @@ def polling(stopped: Callable[[], bool]) -> Iterator[Callable[[object], bool]]:
 
 
 def solve_program(program: Program, stopped: Callable[[], bool]) -> Answer:
-    """Any last iterate is an answer, converged or not: the certificate will say what it is worth."""
+    """Return Clarabel's last iterate, converged or not: the certificate will say what it is worth."""
     if len(program.objective) <= _LONG_STEPS:
         return _solve(program, stopped)
     answer = told_if_left(lambda left_behind: _solve(program, left_behind), stopped)

@@ -1,9 +1,10 @@
 """The Lagrangian of the problem's own rows, and what its monotonicity proves.
 
-A certificate that multiplies no rows bounds the Lagrangian L over the whole box, not only over
+A certificate that multiplies no rows bounds the Lagrangian L over the entire box, not only over
 feasible points. Where L rises as a variable leaves its bound, whatever the others do, L is least
-on that bound. So the variable can be pinned there, out of the moment matrix, and an improving
-point cannot lie far from it.
+on that bound. So the variable can be fixed there, out of the moment matrix, and an improving
+point cannot lie far from it. This is monotonicity fixing. The code's short word for one such fixing
+is a pin, as in the proof format.
 """
 
 from __future__ import annotations
@@ -57,7 +58,7 @@ def _accumulate(
 
 @kernel
 def _margins(lagrangian: Lagrangian, box: Box, sides: Floats, safety: float) -> Floats:
-    """With a `safety` that is not negative, the sides are chosen first."""
+    """The margin of each fixing in `sides`. If `safety` is not negative, `sides` is first chosen, in place."""
     variables, hessian, linear, error = lagrangian
     center, radius, needed = np.empty(len(linear)), np.empty(len(linear)), np.empty(len(linear))
     margins, choosing, dropped = np.zeros(len(sides)), safety >= 0, True
@@ -86,10 +87,10 @@ def _margins(lagrangian: Lagrangian, box: Box, sides: Floats, safety: float) -> 
 class Lagrangian(NamedTuple):
     """L(x) = x' hessian x / 2 + linear' x + ..., on the bounded variables of the moment matrix.
 
-    `sides` is -1 or 1 for a variable pinned to its lower or upper bound, else 0. A pin's margin is the least rate
-    at which L rises as the variable leaves that bound. For x in the box and its pinned copy p, L(x) - L(p) is the
-    gradient at their midpoint times x - p; at that midpoint a pinned variable lies in the half of its range next to
-    its bound.
+    `sides` is -1 or 1 for a variable fixed by monotonicity at its lower or upper bound, else 0. A fixing's margin is
+    the least rate at which L rises as the variable leaves that bound. For x in the box and its copy p with the
+    fixings applied, L(x) - L(p) is the gradient at their midpoint times x - p; at that midpoint a fixed variable lies
+    in the half of its range next to its bound.
     """
 
     variables: Ints
@@ -104,12 +105,12 @@ class Lagrangian(NamedTuple):
         return Lagrangian(*_accumulate(terms, problem.lhs, problem.rhs, keys, multipliers, problem.in_matrix, box))
 
     def losses(self, box: Box, sides: Floats) -> Floats:
-        """By how much each pin may have raised the minimum of L."""
+        """By how much each monotonicity fixing may have raised the minimum of L."""
         margins = _margins(self, box, sides, -1.0)
         return np.maximum(-margins, 0.0) * np.where(sides == 0, 0.0, box.upper - box.lower)
 
     def safe_pins(self, box: Box, safety: float) -> tuple[Floats, Floats]:
-        """Sides on which L rises even if the others sway its slope `1 + safety` times as much, and their margins."""
+        """The sides of the monotonicity fixings whose margins exceed `safety` times their slopes, and those margins."""
         sides = np.zeros(len(box.lower))
         return sides, _margins(self, box, sides, safety)
 

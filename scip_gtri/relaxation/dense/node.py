@@ -63,11 +63,11 @@ class Inheritance(NamedTuple):
     rows: Mask
     """The rows that can still be violated."""
     pinnable: bool
-    """Whether the children should look for variables to pin."""
+    """Whether the children should look for variables to fix by monotonicity."""
     near: Mask
     """The rows that are worth taking."""
     bound: float = -np.inf
-    """Only tells the children how well to solve."""
+    """The node's bound, which the children use only to decide how accurately to solve."""
 
     @np.errstate(over="ignore")  # the engine refuses a start that has overflowed
     def compact(self) -> tuple[Self, int]:
@@ -97,10 +97,10 @@ class _Solved(NamedTuple):
     sdp: Sdp
     solution: Solution
     lagrangian: Lagrangian | None
-    """Given if variables were pinned."""
+    """Given only if variables were fixed by monotonicity."""
     losses: Floats
     bound: float
-    """Valid for the whole box, although the relaxation may have had variables pinned."""
+    """Valid for the entire box, although the relaxation may have had variables fixed by monotonicity."""
 
 
 class NodeBounder(Bounder):
@@ -117,7 +117,7 @@ class NodeBounder(Bounder):
         self.gate = gate or Gate(problem.integer)
         self.record, self._provable = record or Record(), record is not None
         self.first_start: Iterate | None = None
-        """For the root."""
+        """A warm start for the root."""
         self._propagator = Propagator(problem)
         self._long_rows = LongRows(problem)
         self._at_an_end = optimal_at_an_end(problem)
@@ -134,7 +134,7 @@ class NodeBounder(Bounder):
         incumbent: Incumbent,
         search: Search | None = None,
     ) -> NodeBound:
-        """Rows that hold an unbounded variable are left out; the objective must hold none."""
+        """Bound one node. Rows that hold an unbounded variable are left out; the objective must hold none."""
         left, cutoff = self.gate.narrow(box, box, ROUNDING), incumbent.cutoff
         if left is not None and len(self._propagator.rows) and not self._provable:
             left = self.gate.narrow(left, self._propagator.run(left, cutoff), PROPAGATION, cutoff)
@@ -227,7 +227,7 @@ class NodeBounder(Bounder):
     def _solve_pinned(
         self, box: Box, rows: Mask, sides: Floats, start: Iterate | None, goal: Goal
     ) -> tuple[_Solved | None, Floats]:
-        """Solve with variables pinned, and release those whose pins turn out to cost bound."""
+        """Solve with the monotonicity fixings in `sides`, and release those that turn out to weaken the bound."""
         options = self.options
         for attempt in range(3):
             has_pins = bool(np.count_nonzero(sides))
@@ -279,7 +279,7 @@ class NodeBounder(Bounder):
             return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)
         lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         losses = lagrangian.losses(box, sides)
-        # That the pinned problem is empty shows only that the Lagrangian lies above its ceiling.
+        # Infeasibility after monotonicity fixing shows only that the Lagrangian lies above its ceiling.
         bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + SAFETY)
         return _Solved(sdp, solution, lagrangian, losses, bound)
 
@@ -308,7 +308,7 @@ class NodeBounder(Bounder):
         return bound, left
 
     def _pin(self, box: Box, lagrangian: Lagrangian, bound: float, cutoff: float) -> tuple[Box | None, bool]:
-        """What the Lagrangian's slopes leave of the box, and whether any variable can be pinned."""
+        """What the Lagrangian's slopes leave of the box, and whether any variable can be fixed by monotonicity."""
         for turn in range(2):
             pins, margins = lagrangian.safe_pins(box, 0.0)
             if not pins.any():

@@ -15,7 +15,7 @@ _HALVINGS = 14
 
 @builder
 def _tridiagonalise(matrix: Floats, off: Floats) -> None:
-    """By Householder reflections from the last row up. The diagonal stays in place; `off` gets squares."""
+    """Tridiagonalise by Householder reflections. The diagonal stays in place; `off` gets the squared off-diagonal."""
     order = len(matrix)
     normal, image = np.zeros(order), np.zeros(order)
     for k in range(order - 1, 0, -1):
@@ -47,7 +47,7 @@ def _tridiagonalise(matrix: Floats, off: Floats) -> None:
 
 @kernel
 def least_eigenvalue(matrix: Floats) -> float:
-    """A negative number just below it, or just below zero. The matrix is used up."""
+    """A negative number just below the least eigenvalue, or just below zero if that is less. Overwrites `matrix`."""
     off, norm = np.zeros(len(matrix)), 1e-100
     _tridiagonalise(matrix, off)
     for i in range(len(matrix)):

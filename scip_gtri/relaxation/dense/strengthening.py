@@ -1,4 +1,4 @@
-"""What linear rows and integrality add to a relaxation beyond standing in it."""
+"""Strengthening a relaxation by products of linear rows, the face that equalities define, and integer cuts."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from scip_gtri.support.sparse import Entries, csr_array
 _MAX_PRODUCT_ENTRIES = 200_000
 """The products of linear rows with bounds add at most this many coefficients to one relaxation."""
 FAMILIES: tuple[Callable[[Qcqp, Frame], Rows | None], ...] = (secants.rows,)
-"""Each gives rows that hold at all points of a box whose integers are whole, under keys below 2^48 of its own."""
+"""Each gives rows that hold at all integral points of a box, under keys of its own below 2^48."""
 
 
 def _linear_rows(problem: Qcqp, sdp: Sdp) -> tuple[Ints, Floats]:

@@ -40,7 +40,7 @@ def _substitution(source: _Arrays, target: _Arrays) -> _Substitution:
 
 @builder
 def _moments(old: Floats, forward: _Substitution, new: Floats) -> Floats:
-    """The parent's point may lie outside the new box; a diagonal congruence pulls it in, and is returned."""
+    """Map the moments into `new`. A diagonal congruence pulls them into the new box; its diagonal is returned."""
     place, shift, ratio = forward
     first, pull = np.empty(len(place)), np.empty(len(place))
     for j in range(len(place)):
@@ -79,7 +79,7 @@ def _carry(
     cuts: tuple[Ints, Floats],
     larger: tuple[Ints, Floats],
 ) -> tuple[Floats, Floats, Floats, Floats, tuple[Ints, Floats], tuple[Ints, Floats]]:
-    """The moments, the slack and the basis, then the multipliers."""
+    """Map the moments, the slack, the basis and the multipliers from the old frame to the new one."""
     (moments, slack, basis), forward, back = matrices, _substitution(old, new), _substitution(new, old)
     place, shift, ratio = forward
     new_moments, new_slack, new_basis = np.zeros(size), np.zeros(size), np.empty((len(basis), len(place)))

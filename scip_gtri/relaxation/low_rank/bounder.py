@@ -81,7 +81,7 @@ class LowRankBounder(Bounder):
         return self._factors
 
     def _turn(self, factors: Factors, gap: float) -> None:
-        """Steps for at least twice what the certificate after them costs."""
+        """Take gradient steps for at least twice the work of the last certificate, then certify the result."""
         before, steps, order = factors.work, factors.steps, factors.functions.order
         if self.with_cuts and 3 < order <= MAX_DENSE and self._last.loss < 0.02 * gap < np.inf:
             factors.separate(order)

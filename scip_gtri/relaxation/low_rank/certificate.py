@@ -27,7 +27,7 @@ class Certified(NamedTuple):
 
 
 def _least_eigenvalue(matrix: Floats) -> float:
-    """Lanczos' estimate, which is too high."""
+    """Lanczos' estimate of the least eigenvalue, which errs on the high side."""
     basis = np.zeros((min(_LANCZOS_STEPS, len(matrix)), len(matrix)), np.float32)
     images, vector = np.zeros_like(basis), np.random.default_rng(0).standard_normal(len(matrix), np.float32)
     for step in range(len(basis)):
@@ -39,7 +39,7 @@ def _least_eigenvalue(matrix: Floats) -> float:
 
 
 def _proved_shift(slack: Floats) -> tuple[float, int]:
-    """A number that no eigenvalue lies below the negative of, and the factorisations that it took."""
+    """A shift that provably makes the matrix PSD, and the number of factorisations that it took."""
     size, order = float(np.abs(slack.diagonal()).mean()) or 1.0, len(slack)
     shift = size * (1.1 * max(-_least_eigenvalue((slack / size).astype(np.float32)), 0.0) + 1e-3)
     for attempt in range(1, 6):

@@ -71,7 +71,7 @@ class Factors:
         return self.random.standard_normal((rows, columns), np.float32) * np.float32(size / max(columns, 1) ** 0.5)
 
     def _rank(self) -> int:
-        """Some optimum has a rank below the root of twice the number of rows, and in practice half that."""
+        """The factor's rank. Some optimum has one below sqrt(2 * rows), and in practice about half that."""
         order = self.functions.order
         rank = min(
             0.6 * (2 * (order + len(self.weights))) ** 0.5 + 4, _MAX_ENTRIES / order if order > MAX_DENSE else 200

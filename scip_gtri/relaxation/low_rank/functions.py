@@ -37,7 +37,7 @@ class Functions:
     center: Floats
     radius: Floats
     variables: Ints
-    """Those that s stands for."""
+    """The problem's variables that s stands for."""
     binary: Mask
     form: Floats | csr_array
     offset: float
@@ -45,7 +45,7 @@ class Functions:
     rows: Rows
     keys: Ints
     norms: Floats
-    """Row k is the problem's row `keys[k]` divided by `norms[k]`, with its whole tolerance inside the sides."""
+    """Row k is the problem's row `keys[k]` divided by `norms[k]`, with its entire tolerance inside the sides."""
 
     @property
     def order(self) -> int:
@@ -101,7 +101,7 @@ def _form(scaled: _Scaled, order: int) -> Floats | csr_array:
 
 
 def _with_squared_equalities(functions: Functions, equal: Mask) -> Functions:
-    """A multiple of (a's - b)^2 costs a feasible point next to nothing, but confines the whole matrix."""
+    """Add a multiple of (a's - b)^2 per equality: nearly zero at feasible points, it confines the entire matrix."""
     rows, order = functions.rows, functions.order
     lengths = np.diff(rows.start) * equal
     if not equal.any() or order > MAX_DENSE or (lengths**2).sum() > _MAX_SQUARED_ENTRIES:
@@ -119,7 +119,7 @@ def _with_squared_equalities(functions: Functions, equal: Mask) -> Functions:
 
 
 def functions_of(problem: Qcqp, box: Box) -> Functions:
-    """All variables that the functions hold must be bounded."""
+    """Scale the problem's functions to `box`, in which all their variables must be bounded."""
     lower, upper = np.where(box.finite, box, 0.0)
     center = 0.5 * (lower + upper)
     radius = np.maximum(upper - center, center - lower)

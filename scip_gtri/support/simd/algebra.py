@@ -64,7 +64,7 @@ def _dots(typing: Any, matrix: Any, i: Any, other: Any, j: Any, out: Any) -> Any
             with code.columns() as (k, _):
                 for (row, column), total in list(zip(pairs, totals, strict=True))[first : first + code.lanes]:
                     code.accumulate(total, code.load(matrix, row, k), code.load(other, column, k))
-        # Each stage halves the number of vectors, until every lane holds one whole sum.
+        # Each stage halves the number of vectors, until every lane holds one complete sum.
         sums, stride = [builder.load(total) for total in totals], 1
         while stride < code.lanes:
             sums = [builder.fadd(*code.interleave(a, b, stride)) for a, b in zip(sums[::2], sums[1::2], strict=True)]
@@ -156,7 +156,7 @@ _WIDE_TRANSPOSED, _NARROW_TRANSPOSED = _tile(2, True), _tile(1, True)
 
 @subroutine
 def multiply(left: Floats, right: Floats, out: Floats, rows: int, depth: int, columns: int) -> None:
-    """`out[:rows, :columns] = left[:rows, :depth] @ right[:depth, :columns]`. Whole tiles are written."""
+    """`out[:rows, :columns] = left[:rows, :depth] @ right[:depth, :columns]`. Entire tiles are written."""
     lanes, column = BYTES // left.itemsize, 0
     while column < columns:
         # A narrow tile takes as long as a wide one, so none is left over.
@@ -173,7 +173,7 @@ def multiply(left: Floats, right: Floats, out: Floats, rows: int, depth: int, co
 
 @subroutine
 def multiply_transposed(left: Floats, right: Floats, out: Floats, rows: int, depth: int, columns: int) -> None:
-    """The lower triangle of `left[:depth, :rows].T @ right[:depth, :columns]`, under the same terms."""
+    """The lower triangle of `left[:depth, :rows].T @ right[:depth, :columns]`. Entire tiles are written."""
     lanes = BYTES // left.itemsize
     for column in range(0, columns, 2 * lanes):
         for row in range(column, rows, ROWS):
@@ -185,7 +185,7 @@ def multiply_transposed(left: Floats, right: Floats, out: Floats, rows: int, dep
 
 @subroutine
 def mirror(matrix: Floats, order: int) -> None:
-    """Copy the lower triangle of a square matrix to the upper, under the same terms."""
+    """Copy the lower triangle of a square matrix to the upper. Entire tiles are written."""
     lanes = BYTES // matrix.itemsize
     for row in range(0, order, lanes):
         for column in range(0, row + 1, lanes):

@@ -18,7 +18,7 @@ _FUSED = ("contract",)
 
 
 class Code:
-    """For the matrices among an intrinsic's arguments, which all have the width and precision of the first."""
+    """Emits vector code for an intrinsic's matrix arguments, which all have the width and precision of the first."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder, self.lanes = builder, 8 * BYTES // signature.args[0].dtype.bitwidth
@@ -60,7 +60,7 @@ class Code:
         )
 
     def across(self, operation: Any, value: Any) -> Any:
-        """Fold all lanes into one scalar."""
+        """Reduce all lanes to one scalar."""
         half = self.lanes
         while half := half // 2:
             value = operation(value, self.shuffle(value, value, (lane ^ half for lane in range(self.lanes))))

@@ -50,14 +50,14 @@ class Tracker(NamedTuple):
     basis: Floats
     values: Floats
     probe: Floats
-    """Its first row follows the most negative eigenvalue, where the filter's interval must end."""
+    """Its first row tracks the eigenvector of the most negative eigenvalue, where the filter's interval must end."""
     tracked: Ints
     """How many rows of `basis` are in use; then 1 if they are only a guess, without `values` and `probe`."""
     image: Floats
     spare: Floats
     small: Floats
     sign: Floats
-    """-1 if `matrix` is negated, because fewer eigenvalues are negative; then how deep a face's normals are put."""
+    """Entry 0 is -1 if `matrix` is negated, else 1. Entry 1 is minus the eigenvalue given to a face's normals."""
 
 
 def tracker(order: int, least_width: int, precise: bool) -> Tracker:

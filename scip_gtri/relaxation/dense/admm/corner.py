@@ -31,7 +31,7 @@ _NO_CUTS = np.empty(0, np.int64)
 
 
 class Limits(NamedTuple):
-    """Bounds on single entries, and what each has pushed."""
+    """Bounds on single entries of the matrix, and their multipliers."""
 
     lower: Floats
     upper: Floats
@@ -180,7 +180,7 @@ class CornerEngine:
             self.separate(violation)
 
     def _rows(self) -> UnitRows:
-        """The relaxation's own, then M_ii <= 1."""
+        """The relaxation's own rows, followed by the rows M_ii <= 1."""
         sdp, diagonal = self.sdp, self.sdp.frame.packing.diagonal[1:]
         matrix = csr_array(vstack([sdp.rows.matrix, eye_array(sdp.frame.size)[diagonal]]) @ self.expansion)
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -245,7 +245,7 @@ class CornerEngine:
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
     def proofs(self, needed: float, thorough: bool) -> list[Multipliers]:
-        """In a shape, the certificate itself works in the engine's coordinates."""
+        """The multipliers to certify. They need no shift, since the certificate works in the shape's coordinates."""
         return [self.multipliers()]
 
     def iterate(self) -> Iterate:

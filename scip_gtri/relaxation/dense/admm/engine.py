@@ -34,7 +34,7 @@ _NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 10), np.uint
 
 
 class Progress(NamedTuple):
-    """Uncertified signs of where the iteration stands, in the objective's units."""
+    """Uncertified estimates of the relaxation's value, in the objective's units."""
 
     primal: float
     lagrangian: float
@@ -42,7 +42,7 @@ class Progress(NamedTuple):
 
 
 def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteration.Face, cone.Tracker]:
-    """For the matrices that vanish on these orthonormal columns."""
+    """The face and the eigenvector tracker for the PSD matrices that vanish on the orthonormal columns `normals`."""
     count = 0 if normals is None else normals.shape[1]
     tracker = cone.tracker(order, 2 * count, precise)
     squares = np.zeros((6, *(tracker.matrix.shape if count else (0, 0))), tracker.matrix.dtype)
@@ -89,7 +89,7 @@ def coordinates(objective: Floats, order: int) -> tuple[Floats, Floats]:
 def _renewed(
     codes: Ints, weights: Floats, primal: Floats, unit: Floats, order: int, wanted: int, tolerance: float, triples: bool
 ) -> tuple[polyhedron.Cuts, Floats, int]:
-    """A pool of the cuts that carry weight, and then the most violated; the searches' table; how many were kept."""
+    """Return a pool of the active and the most violated cuts, the table that was searched, and the active count."""
     moments = np.empty(len(unit))
     for entry in range(len(unit)):
         moments[entry] = primal[entry] * unit[entry]
@@ -143,7 +143,7 @@ def _center(sdp: Sdp) -> Iterate:
 
 class Engine:
     def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
-        """From a start, the cuts that it misses by `violation` join at once."""
+        """Given a `start`, the cuts that it violates by more than `violation` are added at once."""
         first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
         self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
         self._dual = -np.inf

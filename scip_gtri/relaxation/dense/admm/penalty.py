@@ -14,7 +14,7 @@ _MAX_CHANGE = 3.0
 
 
 class Balance:
-    """In a shape the primal and the dual point are also made to move at the same pace."""
+    """Balances the norms of the primal point and the dual slack, and with a `Shape` also how fast they move."""
 
     def __init__(self, shaped: bool) -> None:
         self.shaped = shaped

@@ -22,7 +22,7 @@ _NEAR = 0.1
 
 
 class UnitRows(NamedTuple):
-    """Rows of norm 1. A long row is stored whole, without indices, and padded to keep the next one aligned."""
+    """Rows of norm 1. A long row is stored densely, without indices, and padded to keep the next one aligned."""
 
     start: Ints
     position: Ints
@@ -172,7 +172,7 @@ def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints) -> None:
 
 @subroutine
 def _dense_activity(value: Floats, first: int, point: Floats, earlier: int, step: float) -> float:
-    """Of the row that begins at `first`, after a step along the one at `earlier`. One pass does both."""
+    """Step along the dense row at `earlier`, and return the activity of that at `first`. One pass does both."""
     total, start, before = 0.0, np.uint64(first), np.uint64(earlier)
     for entry in range(np.uint64(len(point))):
         moved = point[entry] + step * value[before + entry]
