@@ -22,10 +22,10 @@ _TOKEN = re.compile(
     r"|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
     rf"|->|[<>]=?|=[<>=]?|::|\*\*|[+\-*^:\[\]/]|{_NAME}"
 )
-_WHOLE_NAME = re.compile(_NAME)
+_ENTIRE_NAME = re.compile(_NAME)
 _COMMON_NAMES = re.compile(r"(?:(?!(?i:nan|inf|infinity) )[A-Za-z_][\w.#]*+(?:\([\w,]*+\)|\[[\w,]*+\])?+ )*+")
 _ODD_NAME = re.compile(r"(?![0-9.]*,)[^-+*^/\[\]<>=:][^<>=:]*")
-_WHOLE_LABEL = re.compile(r"\s*+(\S*[^\s:]):(?:\s|$)")
+_ENTIRE_LABEL = re.compile(r"\s*+(\S*[^\s:]):(?:\s|$)")
 _SYMBOLS = str.maketrans({"\u2264": "<=", "\u2265": ">=", "\u00d7": "*", "\u22c5": "*", "\u00b7": "*", "\u00b2": "^2"})
 
 
@@ -41,7 +41,7 @@ def objection_to(name: str) -> str:
 
 def is_name(word: str) -> bool:
     """Whether the word is one token, and a name."""
-    return word[0] not in NOT_NAME_STARTS and bool(_WHOLE_NAME.fullmatch(word)) and not objection_to(word)
+    return word[0] not in NOT_NAME_STARTS and bool(_ENTIRE_NAME.fullmatch(word)) and not objection_to(word)
 
 
 def are_names(words: list[str]) -> bool:
@@ -151,8 +151,8 @@ class Tokens:
     def label(self) -> str | None:
         """The name before a colon. At the start of a line it may hold digits, signs, spaces or further colons."""
         line = self.lines[self._line_index()][1] if self.peek() != END and self.starts_line else ""
-        if whole := _WHOLE_LABEL.match(line):
-            name, colons = whole[1], _TOKEN.findall(whole[0])
+        if label_match := _ENTIRE_LABEL.match(line):
+            name, colons = label_match[1], _TOKEN.findall(label_match[0])
         elif self.peek(1) == ":":
             name, colons = self.peek().removeprefix(VERBATIM), [":"]
         else:

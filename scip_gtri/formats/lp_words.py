@@ -92,13 +92,13 @@ class Meanings:
         found = np.empty(len(places))
         for start in range(0, len(places), _BATCH):
             at, values = places[start : start + _BATCH], found[start : start + _BATCH]
-            low, high, whole = words.keys(at)
+            low, high, fits_key = words.keys(at)
             slots = (((low ^ (high * _MIXER)) * _MIXER) >> self._shift).view(np.int64)
             values[:] = self._values.take(slots)
-            missed = np.flatnonzero(~whole | (self._low.take(slots) != low) | (self._high.take(slots) != high))
+            missed = np.flatnonzero(~fits_key | (self._low.take(slots) != low) | (self._high.take(slots) != high))
             if len(missed):
                 values[missed] = np.fromiter(look_up(words.texts(at[missed])), float, len(missed))
-                kept = missed[whole[missed]]
+                kept = missed[fits_key[missed]]
                 # One winner for each slot, so that key and value are of the same word.
                 self._values[slots[kept]] = kept
                 kept = kept[self._values[slots[kept]] == kept]

@@ -233,17 +233,19 @@ class _Reader:
         sums = self.description.sums(entries)
         mixed = [(i, j) for (i, j), value in sums.items() if i != j and value]
         lopsided = [(i, j) for i, j in mixed if not math.isclose(sums[i, j], sums.get((j, i), 0.0))]
-        whole = kind in ("QMATRIX", "QCMATRIX")
-        if whole and lopsided:
+        both_triangles = kind in ("QMATRIX", "QCMATRIX")
+        if both_triangles and lopsided:
             self.doubt(
                 lines[lopsided[0]], kind, "is not symmetric; it is used as it stands, but most solvers refuse it"
             )
-        elif not whole and (twice := [lines[i, j] for i, j in mixed if sums.get((j, i))]):
-            whole = not lopsided
-            meaning = "it is read as one symmetric matrix, but many solvers add them" if whole else "they are added"
+        elif not both_triangles and (twice := [lines[i, j] for i, j in mixed if sums.get((j, i))]):
+            both_triangles = not lopsided
+            meaning = (
+                "it is read as one symmetric matrix, but many solvers add them" if both_triangles else "they are added"
+            )
             self.doubt(twice[1], kind, f"should hold one triangle and has entries in both; {meaning}")
         for (i, j), value in entries.items():
-            halved = kind != "QCMATRIX" and (whole or i == j)
+            halved = kind != "QCMATRIX" and (both_triangles or i == j)
             self.description.add_term(row, i, j, value / 2 if halved else value)
 
     def ordered_sets(self, section: Section) -> None:

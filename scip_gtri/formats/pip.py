@@ -15,12 +15,12 @@ from scip_gtri.problem.qcqp import ONE
 def parse_pip(text: str, gather: type[Description] = Description) -> Description:
     description = parse_lp(text, gather, polynomial=True)
 
-    def add_helper(name: str, lower: float, upper: float, cost: float) -> int:
+    def add_auxiliary(name: str, lower: float, upper: float, cost: float) -> int:
         """Add the same auxiliary variable as SCIP's reader does, so that SCIP accepts our solution files."""
         description.helpers.add(name := description.unused_name(name))
-        helper = description.add_variable(name, lower, upper)
-        description.add_term(OBJECTIVE, helper, ONE, cost)
-        return helper
+        auxiliary = description.add_variable(name, lower, upper)
+        description.add_term(OBJECTIVE, auxiliary, ONE, cost)
+        return auxiliary
 
     in_objective, row = np.flatnonzero(np.array(description.owner) == OBJECTIVE), None
     if OBJECTIVE in description.monomials or (np.array(description.second)[in_objective] != ONE).any():
@@ -29,7 +29,7 @@ def parse_pip(text: str, gather: type[Description] = Description) -> Description
         if OBJECTIVE in description.monomials:
             description.monomials[row] = description.monomials.pop(OBJECTIVE)
     if description.constants.get(OBJECTIVE):
-        add_helper("objconst", 1.0, 1.0, description.constants.pop(OBJECTIVE))
+        add_auxiliary("objconst", 1.0, 1.0, description.constants.pop(OBJECTIVE))
     if row is not None:
-        description.add_term(row, add_helper("nonlinobjvar", -math.inf, math.inf, 1.0), ONE, -1.0)
+        description.add_term(row, add_auxiliary("nonlinobjvar", -math.inf, math.inf, 1.0), ONE, -1.0)
     return description

@@ -52,14 +52,14 @@ class _Lines:
     def value(self, word: str | None = None, infinite: bool = False) -> float:
         return parse_number(word or self.fields(1)[0], self.line, infinite)
 
-    def whole(self, least: int, most: int, word: str | None = None) -> int:
+    def integer(self, least: int, most: int, word: str | None = None) -> int:
         return parse_integer(word or self.fields(1)[0], self.line, least, most)
 
     def entries(self, *sizes: int) -> Iterator[tuple[list[int], str]]:
-        for _ in range(self.whole(0, 10**10)):
+        for _ in range(self.integer(0, 10**10)):
             *indices, last = self.fields(len(sizes) + 1)
             self.entry_count += 1
-            yield [self.whole(1, size, word) - 1 for word, size in zip(indices, sizes, strict=True)], last
+            yield [self.integer(1, size, word) - 1 for word, size in zip(indices, sizes, strict=True)], last
 
     def vector(self, size: int, infinite: bool = False) -> _Vector:
         default = self.value(infinite=infinite)
@@ -79,8 +79,8 @@ def parse_qplib(text: str, gather: type[Description] = Description) -> Descripti
     if sense not in ("minimize", "minimise", "maximize", "maximise"):
         raise LineError(lines.line, f"expected minimize or maximize, found {quoted(sense)}")
     description.maximize, description.from_qplib = sense.startswith("max"), True
-    size, has_rows = lines.whole(1, _MAX_COUNT), code[2] not in "NB"
-    count = lines.whole(0, _MAX_COUNT) if has_rows else 0
+    size, has_rows = lines.integer(1, _MAX_COUNT), code[2] not in "NB"
+    count = lines.integer(0, _MAX_COUNT) if has_rows else 0
 
     for (i, j), word in lines.entries(size, size) if code[0] != "L" else ():
         description.add_term(OBJECTIVE, i, j, description.operand(lines.value(word)) / 2)

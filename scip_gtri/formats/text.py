@@ -60,11 +60,11 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _joined(pieces: Iterable[bytes], name: str) -> bytes:
-    whole = io.BytesIO()
+    content = io.BytesIO()
     for piece in pieces:
-        _check_size(whole.tell() + len(piece), name)
-        whole.write(piece)
-    return whole.getvalue()
+        _check_size(content.tell() + len(piece), name)
+        content.write(piece)
+    return content.getvalue()
 
 
 def _stored(path: str | os.PathLike[str], name: str) -> Iterator[bytes]:

@@ -19,8 +19,8 @@ MAX_BITS = 8192
 """A numerator or denominator may have this many bits; a double needs 1,075, and only chains of factors need more."""
 
 
-def check_length(*wholes: int) -> None:
-    if any(whole.bit_length() > MAX_BITS for whole in wholes):
+def check_length(*integers: int) -> None:
+    if any(integer.bit_length() > MAX_BITS for integer in integers):
         raise InputError(f"its factors and divisors make a number of more than {MAX_BITS} bits")
 
 

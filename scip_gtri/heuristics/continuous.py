@@ -28,7 +28,7 @@ _TRUSTED = 1e-9
 """From this relative violation on, a result of descent is replaced by the exchange search's, even a worse one."""
 _MAX_SIMPLICES = 50
 """A starting point is scaled onto at most this many equality rows."""
-_SMALL_PROBLEM_TERMS = 2000
+_MIN_TERMS_FOR_LAZY_ROWS = 2000
 """With fewer terms than this, the search uses all rows from the start instead of adding violated ones."""
 _MAX_SCREENING = 4e5
 """Coordinate descent tries no further point of a set of starting points after this much work."""
@@ -64,7 +64,7 @@ class ContinuousSearch:
         self._by_violation = False
         """Whether feasibility goes first, because the best estimates have led to no solution."""
         self._tried: list[float] = []
-        self._rows = (problem.lhs == problem.rhs) | (len(problem.coef) < _SMALL_PROBLEM_TERMS)
+        self._rows = (problem.lhs == problem.rhs) | (len(problem.coef) < _MIN_TERMS_FOR_LAZY_ROWS)
         self._rows[0] = True
         self._exchange = Exchange(problem) if Exchange.suits(problem) else None
         self._diving = Diving(problem) if Diving.suits(problem) else None

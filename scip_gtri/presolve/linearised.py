@@ -52,8 +52,8 @@ def _ranges(problem: Qcqp, terms: Ints, a: Ints, b: Ints) -> tuple[Floats, Float
     least, most = (np.tile(side[:, None], len(_PROBES)) for side in problem.box)
     np.maximum.at(least, variable, np.minimum(*ends))
     np.minimum.at(most, variable, np.maximum(*ends))
-    whole = problem.integer[:, None]
-    return np.where(whole, np.ceil(least), least), np.where(whole, np.floor(most), most)
+    is_integer = problem.integer[:, None]
+    return np.where(is_integer, np.ceil(least), least), np.where(is_integer, np.floor(most), most)
 
 
 def _pushed(problem: Qcqp, tying: Mask, sign: float) -> Mask:

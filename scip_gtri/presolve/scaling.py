@@ -19,7 +19,7 @@ _NARROW, _WIDE = 2.0**-10, 2.0**21
 """A variable gives no reason to scale if its range or unit lies between these limits."""
 _OFF_CENTRE = 2.0**6
 """A range more than this many widths from zero triggers a shift; a linear variable needs the square of it."""
-_SMALL, _LARGE = 2.0**-8, 2.0**41
+_MIN_TERM, _MAX_TERM = 2.0**-8, 2.0**41
 """A function gives no reason to scale if its largest term lies between these limits."""
 _LEVEL, _OBJECTIVE_LEVEL = 8.0, 2.0**16
 """Scaling aims a row's largest term at the first value, and lowers the objective's no further than the second.
@@ -44,14 +44,16 @@ def _largest_terms(problem: Qcqp, units: Floats) -> Floats:
 def _divisors(problem: Qcqp, units: Floats, max_unit: float) -> Floats:
     """What each function is divided by. A big-M must not push the other terms of its row into SCIP's tolerances."""
     largest, smallest = _largest_terms(problem, units), problem.least_in_each(_term_sizes(problem, units))
-    divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _SMALL, largest / _LARGE), 1.0))
+    divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _MIN_TERM, largest / _MAX_TERM), 1.0))
     needed = min(max(largest[0] / _OBJECTIVE_LEVEL, 1.0), max(max_unit, largest[0] / SCIP_HUGE))
     divisors[0] = min(divisors[0], needed)
     return 2.0 ** np.round(np.log2(divisors))
 
 
 def _is_ordinary(units: Floats, largest: Floats) -> bool:
-    return bool(((units >= _NARROW) & (units <= _WIDE)).all() and ((largest >= _SMALL) & (largest <= _LARGE)).all())
+    return bool(
+        ((units >= _NARROW) & (units <= _WIDE)).all() and ((largest >= _MIN_TERM) & (largest <= _MAX_TERM)).all()
+    )
 
 
 def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
@@ -122,8 +124,8 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
     units = balanced_units(shifted)
-    mends = units.max() > 4 and _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
-    if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
+    repairs = units.max() > 4 and _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
+    if not (off_centre or repairs) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
         return None
     factors = _divisors(shifted, units, context.max_unit)
     unit = np.append(units, 1.0)

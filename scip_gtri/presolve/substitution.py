@@ -31,11 +31,11 @@ def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
     owner, box = problem.owner, problem.box
     terms = np.flatnonzero((problem.lhs == problem.rhs)[owner] & (problem.right == ONE) & box.free[problem.left])
     variable, row = problem.left[terms], owner[terms]
-    whole = np.bincount(
+    fractional_terms = np.bincount(
         owner,
         ~np.append(problem.integer, True)[problem.right] | ~problem.integer[problem.left] | (problem.coef % 1 != 0),
     )
-    stays_integral = (whole[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
+    stays_integral = (fractional_terms[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
     usable = (~problem.integer[variable] | stays_integral) & (problem.is_linear[row] | ~problem.quadratic[variable])
     terms, variable, row = terms[usable], variable[usable], row[usable]
     if not len(terms):

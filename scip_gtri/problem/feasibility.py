@@ -76,8 +76,8 @@ def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
     by_size = _sizes(problem) / SMALL_ROW
     tolerance = feastol * np.minimum(np.where(relative, np.maximum(side, 1.0), 1.0), by_size)
     tolerance[0] = 0.0
-    whole = Box(np.ceil(problem.box.lower - feastol), np.floor(problem.box.upper + feastol))
-    box = Box(*np.where(problem.integer, whole, problem.box) + 0.0)
+    rounded = Box(np.ceil(problem.box.lower - feastol), np.floor(problem.box.upper + feastol))
+    box = Box(*np.where(problem.integer, rounded, problem.box) + 0.0)
     return replace(problem, tolerance=tolerance, box=box)
 
 

@@ -13,7 +13,7 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.messages import did_you_mean, quoted
 
 SLACK_PREFIX = "indslack_"
-_HELPER = re.compile(rf"(quadobjvar|qmatrixvar)_*|{SLACK_PREFIX}.*")
+_AUXILIARY_NAME = re.compile(rf"(quadobjvar|qmatrixvar)_*|{SLACK_PREFIX}.*")
 _QPLIB_NAME = re.compile(r"[xbi]([0-9]{1,10})")
 
 
@@ -48,7 +48,7 @@ def by_position(values: Mapping[str, float], names: Sequence[str], qplib_names: 
             x[index[name]] = value
         elif name in index:
             raise InputError(f"the solution's value of {quoted(name)} is not a finite number")
-        elif not _HELPER.fullmatch(name):
+        elif not _AUXILIARY_NAME.fullmatch(name):
             raise InputError(
                 f"the solution names {quoted(name)}, which is not a variable of the model{did_you_mean(name, index)}"
             )

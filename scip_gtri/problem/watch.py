@@ -29,8 +29,8 @@ class Watch:
         return bool(np.array_equal(box.clip(self.point), self.point))
 
     def _near(self, box: Box, point: Floats) -> bool:
-        whole = self.problem.box
-        reach = WATCHED * np.minimum(whole.upper - whole.lower, np.maximum(np.abs(point), 1.0))
+        root_box = self.problem.box
+        reach = WATCHED * np.minimum(root_box.upper - root_box.lower, np.maximum(np.abs(point), 1.0))
         return bool((box.lower - reach <= point).all() and (point <= box.upper + reach).all())
 
     def check_bound(self, box: Box, bound: float) -> None:

@@ -85,7 +85,7 @@ class _Builder:
     def _names(self) -> set[str]:
         return set(self.problem.names)
 
-    def _helper_name(self, name: str, prefix: str = "") -> str:
+    def _auxiliary_name(self, name: str, prefix: str = "") -> str:
         """A name that, behind the prefix, no variable has yet."""
         while prefix + name in self._names:
             name += f"_{len(self._names)}" if prefix + name in self.built.helpers else "_"
@@ -99,8 +99,8 @@ class _Builder:
         left, right, coef = problem.qcqp.terms(0)
         if not (curved := right != ONE).any():
             return None
-        helper = self.model.addVar(self._helper_name(problem.objective_helper), lb=None, obj=1.0)
-        self.pointers = np.append(self.pointers, np.uintp(helper.ptr()))
+        epigraph = self.model.addVar(self._auxiliary_name(problem.objective_helper), lb=None, obj=1.0)
+        self.pointers = np.append(self.pointers, np.uintp(epigraph.ptr()))
         terms = Terms(
             np.append(left[curved], problem.qcqp.size),
             np.append(right[curved], ONE),
@@ -108,7 +108,7 @@ class _Builder:
         )
         sides = (0.0, math.inf) if problem.maximize else (-math.inf, 0.0)
         self.add_row(problem.objective_helper.removesuffix("var"), Row(terms, *sides))
-        return helper
+        return epigraph
 
     def add_row(self, name: str, row: Row) -> None:
         terms, pointers = row.terms, self.pointers
@@ -165,7 +165,7 @@ class _Builder:
         """An auxiliary binary for each case, and a row that says how many of them are on."""
         switches = []
         for number, rows in enumerate(constraint.cases, 1):
-            name = CASE_PREFIX + self._helper_name(f"{constraint.name}_{number}", CASE_PREFIX)
+            name = CASE_PREFIX + self._auxiliary_name(f"{constraint.name}_{number}", CASE_PREFIX)
             switches.append(self.model.addVar(name, "B"))
             for count, row in enumerate(rows, 1):
                 self._add_indicator(f"{name}_{count}", row, switches[-1], True)
@@ -191,7 +191,7 @@ class _Builder:
         total = pyscipopt.quicksum(coef * self.variables[i] for i, coef in pairs)
         for sign, side in ((1.0, row.rhs), (-1.0, row.lhs)):
             if sign * side < INFINITY:
-                unique = self._helper_name(name, SLACK_PREFIX)
+                unique = self._auxiliary_name(name, SLACK_PREFIX)
                 self.model.addConsIndicator(sign * total <= sign * side, switch, value, name=unique)
 
 

@@ -80,14 +80,14 @@ def _scan_terms(
 @cache
 def _getters() -> tuple[Any, ...]:
     """The C functions that `_scan_terms` calls, with pointers as integers, which Numba can compare."""
-    lib, whole = library(), ctypes.c_int64
+    lib, int64 = library(), ctypes.c_int64
     functions = (
-        (lib.SCIPexprGetHdlr, whole, whole),
-        (lib.SCIPexprGetNChildren, ctypes.c_int, whole),
-        (lib.SCIPexprGetChildren, whole, whole),
-        (lib.SCIPgetCoefExprProduct, ctypes.c_double, whole),
-        (lib.SCIPgetVarExprVar, whole, whole),
-        (ctypes.memmove, whole, whole, whole, whole),
+        (lib.SCIPexprGetHdlr, int64, int64),
+        (lib.SCIPexprGetNChildren, ctypes.c_int, int64),
+        (lib.SCIPexprGetChildren, int64, int64),
+        (lib.SCIPgetCoefExprProduct, ctypes.c_double, int64),
+        (lib.SCIPgetVarExprVar, int64, int64),
+        (ctypes.memmove, int64, int64, int64, int64),
     )
     return tuple(
         ctypes.CFUNCTYPE(*types)(ctypes.cast(function, ctypes.c_void_p).value or 0) for function, *types in functions

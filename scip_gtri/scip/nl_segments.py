@@ -49,11 +49,11 @@ class NlFile:
         if self._rest[: starts[0]].strip():
             raise ValueError("no segment follows the header")
         for start, end in pairwise([*starts, len(self._rest)]):
-            first, _, body = (whole := self._rest[start:end]).partition(b"\n")
+            first, _, body = (segment_bytes := self._rest[start:end]).partition(b"\n")
             letter, words = chr(first[0]), first[1:].partition(b"#")[0].split()
             numbers = tuple(int(words[i]) for i in range(_FIELDS[letter]))
             name = words[len(numbers)].decode(errors="replace") if letter in "FS" else ""
-            yield Segment(letter, numbers, name, body, whole)
+            yield Segment(letter, numbers, name, body, segment_bytes)
 
     def _unpack(self, form: str, at: int) -> tuple[tuple[Any, ...], int]:
         return struct.unpack_from(self._order + form, self._rest, at), at + struct.calcsize(self._order + form)

@@ -22,7 +22,7 @@ from scip_gtri.scip import nl
 from scip_gtri.scip.capture import flush_c_streams
 from scip_gtri.support.messages import printable, warn
 
-_HELPERS = re.compile(r"nlobjvar|objconstant|objconstvar|indslack_.*")
+_AUXILIARY_NAME = re.compile(r"nlobjvar|objconstant|objconstvar|indslack_.*")
 _NOISE = re.compile(r"Error <-?\d+> in function call|^original problem has|^\s*\^?\s*$")
 _LOSS = re.compile(r"ignor|unknown|skip", re.IGNORECASE)
 
@@ -119,4 +119,4 @@ def read_through_scip(model: pyscipopt.Model, content: bytes, extension: str, so
     if model.getNVars() == 0:
         raise InputError("it holds no model: there are no variables")
     every = (variable.name for variable in model.getVars())
-    return {name for name in every if _HELPERS.fullmatch(name) and name.encode() not in content}
+    return {name for name in every if _AUXILIARY_NAME.fullmatch(name) and name.encode() not in content}

@@ -46,10 +46,10 @@ def _moments(old: Floats, forward: _Substitution, new: Floats) -> Floats:
     for j in range(len(place)):
         row, part = old[packed(0, place[j]) :], new[packed(0, j) :]
         first[j] = ratio[j] * row[0]
-        whole = shift[j] * old[0] + first[j]
-        pull[j] = 1.0 / np.sqrt(max(shift[j] * (whole + first[j]) + ratio[j] * ratio[j] * row[place[j]], 1.0))
+        mean = shift[j] * old[0] + first[j]
+        pull[j] = 1.0 / np.sqrt(max(shift[j] * (mean + first[j]) + ratio[j] * ratio[j] * row[place[j]], 1.0))
         for i in range(j + 1):
-            entry = shift[i] * whole + first[i] * shift[j] + ratio[i] * ratio[j] * row[np.uint64(place[i])]
+            entry = shift[i] * mean + first[i] * shift[j] + ratio[i] * ratio[j] * row[np.uint64(place[i])]
             part[i] = entry * pull[i] * pull[j]
     return pull
 

@@ -25,17 +25,19 @@ class _ForLinking(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         try:
-            whole = self._final_module.clone()
-            for function in whole.functions:
+            full_module = self._final_module.clone()
+            for function in full_module.functions:
                 if not function.is_declaration and function.linkage == llvm.Linkage.external:
                     function.linkage = "linkonce_odr"
             # Numba goes on to store each function's environment in a variable of the assembled module.
-            names = [variable.name for variable in whole.global_variables if variable.linkage == llvm.Linkage.common]
+            names = [
+                variable.name for variable in full_module.global_variables if variable.linkage == llvm.Linkage.common
+            ]
             stub = llvm.parse_assembly("\n".join(f'@"{name}" = common global i8* null' for name in names))
         except (AttributeError, RuntimeError):  # another version of Numba or of LLVM
             super()._optimize_final_module()
         else:
-            self.whole, self._final_module = whole, stub
+            self.whole, self._final_module = full_module, stub
 
     def _get_module_for_linking(self) -> Any:
         return self.whole if hasattr(self, "whole") else super()._get_module_for_linking()
