@@ -19,10 +19,13 @@ from scip_gtri.errors import InputError
 _DEATHS = 3
 """A run has failed once this many workers have died while running it."""
 _FRUITLESS_OFFERS = 3
+"""The benchmark stops if Dask gives up one job more often than this while no run is seen to start."""
 _PATIENCE = 120.0
-"""Seconds without any worker, or without an answer from the scheduler, before the benchmark stops."""
+"""The benchmark stops after this many seconds without any worker, or without an answer from the scheduler."""
 _POLL_SECONDS = 1.0
+"""The dispatcher waits at most this many seconds for a result before it checks the workers again."""
 _FETCH_SECONDS = 30.0
+"""Fetching a finished run's row from its worker times out after this many seconds."""
 _RESUME = "the same command resumes"
 
 
@@ -84,7 +87,7 @@ class _Dispatcher:
             return running.pop(future)
 
         while True:
-            # Only a few jobs are in flight, since each holds a whole file.
+            # Only a few jobs are in flight, since each holds an entire file.
             in_flight = 2 * self._threads() + 2
             for job in islice(jobs, max((1 if singly else in_flight) - len(running), 0)):
                 submit(job)

@@ -8,6 +8,7 @@ from statistics import fmean
 from scip_gtri.bench.records import FAILED, Row, Run
 
 TIME_SHIFT, NODE_SHIFT = 1.0, 100.0
+"""The shifted geometric means of seconds and of nodes use these shifts."""
 CLOCK_RESOLUTION = 0.01
 """Times below this many seconds count as equal."""
 
@@ -56,7 +57,7 @@ class Table:
         self.complete = [name for name in self.instances if all((name, method) in self.rows for method in self.methods)]
 
     def solving_time(self, instance: str, method: str) -> float:
-        """Infinite if it was not solved."""
+        """The run's time in seconds, or infinity if it did not solve the instance."""
         row = self.rows[instance, method]
         return max(row.time or 0.0, CLOCK_RESOLUTION) if row.solved else math.inf
 

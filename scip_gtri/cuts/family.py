@@ -15,8 +15,9 @@ from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel
 
 _MAX_CANDIDATES = 100_000
+"""At most this many violated tight rows are examined as candidates for the paper's weaker form."""
 _ROUNDING = 5e-7
-"""Of the search, which works in single precision."""
+"""The search for violated rows lowers its threshold by this much, because it works in single precision."""
 
 
 @kernel
@@ -65,7 +66,7 @@ class CutFamily:
         return matrix
 
     def plain(self, rows: Ints, multipliers: Floats) -> tuple[Ints, Floats]:
-        """The same weighted sum, in the codes that the certificate knows."""
+        """Rewrite a weighted sum of these rows as one of tight rows, which are what the certificate takes."""
         codes, weights = _parts(rows, self.offsets)
         weights = (weights * multipliers[:, None]).ravel()
         unique, where = np.unique(codes.ravel()[weights > 0], return_inverse=True)

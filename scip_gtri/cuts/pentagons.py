@@ -14,7 +14,9 @@ from scip_gtri.support.jit import builder, kernel, subroutine
 from scip_gtri.support.simd.scans import strongest
 
 _SWAPS = 10
+"""At most this many members are exchanged while a five-point row is grown from a triangle."""
 _PRIME = 7919
+"""The seed triangles are visited with this stride, which spreads the tries over the list."""
 
 
 @subroutine
@@ -80,7 +82,7 @@ def separate(table: Floats, seeds: Ints, turn: int, tries: int, known: Ints, lim
 
 @builder
 def rename(codes: Ints, weights: Floats, target: Ints, sign: Floats, shrink: Floats) -> tuple[Ints, Floats]:
-    """As `triangles.rename`."""
+    """Carry weighted five-point rows over to another matrix, as `triangles.rename` does for triangles."""
     new_codes, new_weights = np.empty(len(codes), np.int64), np.empty(len(codes))
     members, signs = np.empty(5, np.int64), np.empty(5)
     count = 0

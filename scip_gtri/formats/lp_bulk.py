@@ -1,6 +1,6 @@
 """Reading the plain bulk of a large LP file with arrays.
 
-A piece of text is taken whole or declined. What is declined goes to the reader that takes one token at a time,
+A piece of text is taken entirely or declined. What is declined goes to the reader that takes one token at a time,
 which knows every other form and words every error.
 """
 
@@ -19,6 +19,7 @@ from scip_gtri.problem.qcqp import ONE
 from scip_gtri.support.arrays import Floats, Ints
 
 PIECE = 2**18
+"""A section is read in pieces of about this many characters."""
 
 # The grammars are over the letters of `Words`.
 _FIRST, _NEXT = rb"(?:s|[-+]?+n?+)", rb"(?:s|[-+]n?+)"
@@ -44,7 +45,7 @@ _BOUND_WORDS = {"free": _FREE} | {
 }
 
 Bounds = tuple[dict[int, float], dict[int, float]]
-"""The lower and the upper ones, by variable."""
+"""The lower and the upper bounds, by variable."""
 
 
 def pieces(section: Section) -> Iterator[Section]:
@@ -89,7 +90,7 @@ class BulkReader:
         return values
 
     def _variables(self, names: list[str]) -> Iterable[float]:
-        """New ones are added in the order in which the other reader would add them, should the piece be declined."""
+        """The variables' indices. New ones are added in the token reader's order, in case the piece is declined."""
         index = self.description.index
         found = list(map(index.get, names, itertools.repeat(_UNKNOWN)))
         if _UNKNOWN not in found:

@@ -70,14 +70,14 @@ class _Reader:
         return self.description.index[name]
 
     def column_or_new(self, name: str, line: int) -> int:
-        """Some writers leave out of COLUMNS what has no linear term."""
+        """A column's index. An unknown one is added, since some writers omit those without a linear term."""
         if name not in self.description.index:
             self.doubt(line, quoted(name), "is not among the COLUMNS; it is a new variable, but not in every solver")
             return self.description.add_variable(name)
         return self.description.index[name]
 
     def words_of(self, section: Section) -> list[str]:
-        """Of a section whose value stands on the heading's line or below it."""
+        """The words of a section whose value stands on the heading's line or below it."""
         return section.rest.split() + [word for _, words, _ in self.records(section) for word in words]
 
     def name(self, section: Section) -> None:
@@ -233,17 +233,19 @@ class _Reader:
         sums = self.description.sums(entries)
         mixed = [(i, j) for (i, j), value in sums.items() if i != j and value]
         lopsided = [(i, j) for i, j in mixed if not math.isclose(sums[i, j], sums.get((j, i), 0.0))]
-        whole = kind in ("QMATRIX", "QCMATRIX")
-        if whole and lopsided:
+        both_triangles = kind in ("QMATRIX", "QCMATRIX")
+        if both_triangles and lopsided:
             self.doubt(
                 lines[lopsided[0]], kind, "is not symmetric; it is used as it stands, but most solvers refuse it"
             )
-        elif not whole and (twice := [lines[i, j] for i, j in mixed if sums.get((j, i))]):
-            whole = not lopsided
-            meaning = "it is read as one symmetric matrix, but many solvers add them" if whole else "they are added"
+        elif not both_triangles and (twice := [lines[i, j] for i, j in mixed if sums.get((j, i))]):
+            both_triangles = not lopsided
+            meaning = (
+                "it is read as one symmetric matrix, but many solvers add them" if both_triangles else "they are added"
+            )
             self.doubt(twice[1], kind, f"should hold one triangle and has entries in both; {meaning}")
         for (i, j), value in entries.items():
-            halved = kind != "QCMATRIX" and (whole or i == j)
+            halved = kind != "QCMATRIX" and (both_triangles or i == j)
             self.description.add_term(row, i, j, value / 2 if halved else value)
 
     def ordered_sets(self, section: Section) -> None:
@@ -383,7 +385,7 @@ def _read(text: str, description: Description, fixed: bool) -> Description:
 
 
 def parse_mps(text: str, gather: type[Description] = Description) -> Description:
-    """Splitting at spaces reads both forms, unless names hold spaces; it then fails, and the columns decide."""
+    """Read as free MPS, which covers fixed MPS unless names hold spaces; if that fails, read by fixed columns."""
     try:
         return _read(text, gather(), fixed=False)
     except LineError as error:

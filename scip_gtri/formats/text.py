@@ -15,9 +15,9 @@ from scip_gtri.formats.packing import PIECE, packing_of, refuse_archives, unpack
 from scip_gtri.support.messages import quoted, warn
 
 MAX_BYTES = 512 * 1024**2
-"""The most that a file may hold, before and after unpacking."""
+"""A file may hold at most this many bytes, before and after unpacking."""
 MAX_UNMENTIONED = 100_000
-"""A few bytes can declare any number of variables or rows. So many may go beyond what the entries can mention."""
+"""A file may declare at most this many more variables or rows than it can mention, as each costs memory."""
 STANDARD_INPUT = "-"
 
 _MARKS = (
@@ -60,11 +60,11 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _joined(pieces: Iterable[bytes], name: str) -> bytes:
-    whole = io.BytesIO()
+    content = io.BytesIO()
     for piece in pieces:
-        _check_size(whole.tell() + len(piece), name)
-        whole.write(piece)
-    return whole.getvalue()
+        _check_size(content.tell() + len(piece), name)
+        content.write(piece)
+    return content.getvalue()
 
 
 def _stored(path: str | os.PathLike[str], name: str) -> Iterator[bytes]:

@@ -26,11 +26,11 @@ _IPOPT_ERROR = -10
 _SCIPY_ERRORS = (2, 5, 6, 7)
 """SLSQP's statuses for too many equalities and for singular matrices."""
 _NARROWEST_RANGE = 1e-9
-"""A scaled row with closer sides is an equality. Ipopt can crash on a slack that has no room."""
+"""A scaled row whose sides are closer than this becomes an equality, as Ipopt can crash on a slack without room."""
 _BAND = 1e-8
-"""How far SciPy may miss equalities that depend on each other."""
+"""Linearly dependent equalities are relaxed by this much on each side for SciPy's solver."""
 _MAX_DENSE_ENTRIES = 250_000
-"""SciPy's solver is dense; it is not started on a larger Jacobian."""
+"""SciPy's solver, which is dense, is not started if its Jacobian or Hessian has more entries than this."""
 
 
 class LocalOptimum(NamedTuple):
@@ -168,12 +168,12 @@ class _Padded:
 
 @cache
 def _warn_once(message: str) -> None:
-    """A search starts the local solver many times, and each would fail alike."""
+    """Warn only once, since a search starts the local solver many times and each would fail alike."""
     log.warning("%s Good solutions may be found late.", message)
 
 
 def _load_solver_alone() -> Any:
-    """cyipopt's own start imports all of scipy.optimize, for an interface that we do not use."""
+    """Import only cyipopt's compiled part. The package imports all of scipy.optimize, which we do not need."""
     spec = importlib.util.find_spec("cyipopt")
     if spec is not None and "cyipopt" not in sys.modules:
         sys.modules["cyipopt"] = importlib.util.module_from_spec(spec)

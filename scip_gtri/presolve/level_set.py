@@ -22,12 +22,13 @@ from scip_gtri.support.arrays import EPSILON, Floats, Mask
 from scip_gtri.support.tolerances import FAR, PADDING, ROUNDED_DATA
 
 _MAX_ORDER = 300
+"""The presolver is skipped if more variables than this need bounds, as it computes dense eigenvalues."""
 _SPARE = 1.25
-"""The radius is widened by this factor, which is far more than its rounding."""
+"""The ball's radius is widened by this factor, which is far more than its rounding error."""
 
 
 def _least_eigenvalue(objective: Qcqp, chosen: Mask, root: Floats) -> float:
-    """From below, of the form on the chosen variables, each divided by `root`."""
+    """A lower bound on the least eigenvalue of the objective's form on the chosen variables, scaled by `root`."""
     inside = np.append(chosen, False)
     terms, place = inside[objective.left] & inside[objective.right], np.cumsum(chosen) - 1
     form = np.zeros((len(root), len(root)))

@@ -16,7 +16,7 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import CANCELLATION
 
 _PROBES = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0, 0.5], [1, 0.5]])
-"""Positions of a and b in their ranges. The midpoints show whether y is linear in a continuous b."""
+"""The rows are evaluated at these positions of a and b in their ranges; midpoints test if y is linear in b."""
 
 
 def _ties(problem: Qcqp) -> tuple[Ints, Ints, Ints]:
@@ -52,8 +52,8 @@ def _ranges(problem: Qcqp, terms: Ints, a: Ints, b: Ints) -> tuple[Floats, Float
     least, most = (np.tile(side[:, None], len(_PROBES)) for side in problem.box)
     np.maximum.at(least, variable, np.minimum(*ends))
     np.minimum.at(most, variable, np.maximum(*ends))
-    whole = problem.integer[:, None]
-    return np.where(whole, np.ceil(least), least), np.where(whole, np.floor(most), most)
+    is_integer = problem.integer[:, None]
+    return np.where(is_integer, np.ceil(least), least), np.where(is_integer, np.floor(most), most)
 
 
 def _pushed(problem: Qcqp, tying: Mask, sign: float) -> Mask:

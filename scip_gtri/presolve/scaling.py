@@ -16,18 +16,18 @@ from scip_gtri.support.arrays import EPSILON, Floats
 from scip_gtri.support.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
 
 _NARROW, _WIDE = 2.0**-10, 2.0**21
-"""Ranges and units between these are ordinary."""
+"""A variable gives no reason to scale if its range or unit lies between these limits."""
 _OFF_CENTRE = 2.0**6
-"""A range this many widths from zero is shifted there."""
-_SMALL, _LARGE = 2.0**-8, 2.0**41
-"""Functions whose largest term lies between these are ordinary."""
+"""A range more than this many widths from zero triggers a shift; a linear variable needs the square of it."""
+_MIN_TERM, _MAX_TERM = 2.0**-8, 2.0**41
+"""A function gives no reason to scale if its largest term lies between these limits."""
 _LEVEL, _OBJECTIVE_LEVEL = 8.0, 2.0**16
-"""The largest term of a scaled row, and the most that is left of the objective's.
+"""Scaling aims a row's largest term at the first value, and lowers the objective's no further than the second.
 
 Dividing the objective multiplies what SCIP's tolerances cost in the user's units, so it is divided less.
 """
 _MATTERS = 1e-5
-"""In a model of any size, a term matters from this share of its function's largest on."""
+"""A term with a tiny coefficient matters if it can exceed this share of its function's largest term."""
 
 
 def _term_sizes(problem: Qcqp, units: Floats) -> Floats:
@@ -44,14 +44,16 @@ def _largest_terms(problem: Qcqp, units: Floats) -> Floats:
 def _divisors(problem: Qcqp, units: Floats, max_unit: float) -> Floats:
     """What each function is divided by. A big-M must not push the other terms of its row into SCIP's tolerances."""
     largest, smallest = _largest_terms(problem, units), problem.least_in_each(_term_sizes(problem, units))
-    divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _SMALL, largest / _LARGE), 1.0))
+    divisors = np.minimum(largest / _LEVEL, np.maximum(np.maximum(smallest / _MIN_TERM, largest / _MAX_TERM), 1.0))
     needed = min(max(largest[0] / _OBJECTIVE_LEVEL, 1.0), max(max_unit, largest[0] / SCIP_HUGE))
     divisors[0] = min(divisors[0], needed)
     return 2.0 ** np.round(np.log2(divisors))
 
 
 def _is_ordinary(units: Floats, largest: Floats) -> bool:
-    return bool(((units >= _NARROW) & (units <= _WIDE)).all() and ((largest >= _SMALL) & (largest <= _LARGE)).all())
+    return bool(
+        ((units >= _NARROW) & (units <= _WIDE)).all() and ((largest >= _MIN_TERM) & (largest <= _MAX_TERM)).all()
+    )
 
 
 def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
@@ -62,7 +64,7 @@ def _ranges(problem: Qcqp, otherwise: Floats) -> Floats:
 
 
 def _typical(problem: Qcqp, units: Floats) -> Floats:
-    """As `_ranges`, but a far bound says nothing: there it is the unit, unless the range keeps further from zero."""
+    """As `_ranges`, but a far range is replaced by the unit, or by its distance from zero if that is larger."""
     box = problem.box
     least = np.maximum(units, np.abs(box.clip(np.zeros(problem.size))))
     return np.where(box.upper - box.lower >= FAR, least, _ranges(problem, units))
@@ -98,7 +100,7 @@ def is_badly_scaled(problem: Qcqp) -> bool:
 
 
 def _with_evident_ranges(problem: Qcqp) -> Qcqp:
-    """A missing bound must not hide that the rows leave a variable very little room, or room only far from zero."""
+    """Fill in missing bounds where the rows imply a very narrow range, or one far from zero."""
     if problem.box.finite.all():
         return problem
     exact = evident_box(problem)
@@ -122,8 +124,8 @@ def scale(problem: Qcqp, context: Context) -> Step | None:
     shifted = problem.substituted(origin, 1.0 * box.free)
     shifted = replace(shifted, box=Box(box.lower - origin, box.upper - origin))
     units = balanced_units(shifted)
-    mends = units.max() > 4 and _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
-    if not (off_centre or mends) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
+    repairs = units.max() > 4 and _has_tiny_terms(problem, SCIP_DUAL_FEASTOL, _ranges(problem, units))
+    if not (off_centre or repairs) and _is_ordinary(units, _largest_terms(problem, _typical(problem, units))):
         return None
     factors = _divisors(shifted, units, context.max_unit)
     unit = np.append(units, 1.0)

@@ -19,9 +19,11 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import FAR, SHARE_OF_A_STEP
 
 _SMALLEST_PIVOT = 1e-3
-"""Relative to how much the row's other terms vary."""
+"""A term can be the pivot only if it varies by at least this share of what the row's other terms do."""
 _MAX_GROWTH = 1.5
+"""On average, at most this many continuous variables may enter the matrix for each one substituted out of it."""
 _MAX_FILL = 2_000_000
+"""One round of substitutions may create at most this many terms, by an estimate."""
 
 
 def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
@@ -29,11 +31,11 @@ def _pivots(problem: Qcqp) -> tuple[Ints, Mask]:
     owner, box = problem.owner, problem.box
     terms = np.flatnonzero((problem.lhs == problem.rhs)[owner] & (problem.right == ONE) & box.free[problem.left])
     variable, row = problem.left[terms], owner[terms]
-    whole = np.bincount(
+    fractional_terms = np.bincount(
         owner,
         ~np.append(problem.integer, True)[problem.right] | ~problem.integer[problem.left] | (problem.coef % 1 != 0),
     )
-    stays_integral = (whole[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
+    stays_integral = (fractional_terms[row] == 0) & (np.abs(problem.coef[terms]) == 1) & (problem.rhs[row] % 1 == 0)
     usable = (~problem.integer[variable] | stays_integral) & (problem.is_linear[row] | ~problem.quadratic[variable])
     terms, variable, row = terms[usable], variable[usable], row[usable]
     if not len(terms):

@@ -1,7 +1,7 @@
 """Cutting a function of very many variables into short pieces, each named by a new variable.
 
 SCIP finds all eigenvalues of each quadratic function, in one step that no limit interrupts. A convex
-function with mixed products stays whole, since its pieces would not be convex. Exact.
+function with mixed products is not split, since its pieces would not be convex. Exact.
 """
 
 from dataclasses import replace
@@ -15,8 +15,11 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.tolerances import FEASTOL
 
 _WIDE = 700
+"""A function is split only if it has more than this many variables in products."""
 _PIECE = 25
+"""Each piece holds at most this many products."""
 _MAX_PIECES = 20_000
+"""A function that would need more pieces than this is not split."""
 
 
 def split(problem: Qcqp, context: Context) -> Step | None:

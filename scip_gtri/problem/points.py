@@ -13,7 +13,7 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.messages import did_you_mean, quoted
 
 SLACK_PREFIX = "indslack_"
-_HELPER = re.compile(rf"(quadobjvar|qmatrixvar)_*|{SLACK_PREFIX}.*")
+_AUXILIARY_NAME = re.compile(rf"(quadobjvar|qmatrixvar)_*|{SLACK_PREFIX}.*")
 _QPLIB_NAME = re.compile(r"[xbi]([0-9]{1,10})")
 
 
@@ -41,14 +41,14 @@ def _is_finite(value: float) -> bool:
 
 
 def by_position(values: Mapping[str, float], names: Sequence[str], qplib_names: Sequence[str] = ()) -> Floats:
-    """A value for each name, zero where there is none. SCIP's helpers for the same model are passed over."""
+    """A value for each name, zero where there is none. The auxiliary variables of SCIP's readers are ignored."""
     index, x = {name: i for i, name in enumerate(distinct(names))}, np.zeros(len(names))
     for name, value in (_from_qplib_names(values, qplib_names) if qplib_names else values).items():
         if name in index and _is_finite(value):
             x[index[name]] = value
         elif name in index:
             raise InputError(f"the solution's value of {quoted(name)} is not a finite number")
-        elif not _HELPER.fullmatch(name):
+        elif not _AUXILIARY_NAME.fullmatch(name):
             raise InputError(
                 f"the solution names {quoted(name)}, which is not a variable of the model{did_you_mean(name, index)}"
             )
@@ -68,13 +68,13 @@ def distinct(names: Sequence[str]) -> list[str]:
 
 
 def by_name(problem: Problem, x: Floats) -> dict[str, float]:
-    """Without the readers' helpers."""
+    """The point's values by name, without the auxiliary variables that a reader added."""
     pairs = zip(distinct(problem.names), x.tolist(), strict=True)
     return {name: value + 0.0 for name, value in pairs if name not in problem.helpers}
 
 
 def with_objective_helper(problem: Problem, values: Mapping[str, float]) -> dict[str, float]:
-    """SCIP accepts a solution only with the variable in which its reader holds the objective's products."""
+    """Add the epigraph variable that SCIP's reader makes for the objective's products; SCIP needs its value."""
     (left, right, coef), x = problem.qcqp.terms(0), by_position(values, problem.names)
     if not (curved := right != ONE).any():
         return dict(values)

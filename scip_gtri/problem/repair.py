@@ -16,13 +16,15 @@ from scip_gtri.support.loading import current_loading
 from scip_gtri.support.sparse import csr_array, vstack
 
 _STEPS, _LP_STEPS = 12, 4
+"""A repair takes at most this many Newton steps and this many LP steps, respectively."""
 _MAX_DENSE_ENTRIES = 250_000
+"""A Newton step uses dense least squares if its Jacobian has at most this many entries, and else LSMR."""
 _MAX_SPARSE_WORK = 2e7
-"""Entries times iterations, for one step."""
+"""This budget, in matrix entries times iterations, sets LSMR's iteration limit for one Newton step."""
 _RANK = 1e-10
-"""Rows count as dependent from this ratio of singular values on."""
+"""A dense Newton step treats singular values below this share of the largest as zero."""
 _LP_SECONDS = 0.5
-"""A repair may be what saves the solution of a solve that has met its limit, so it has a limit of its own."""
+"""A repair by LP has its own limit of this many seconds, as it may save the solution of a solve out of time."""
 
 
 @cache
@@ -60,7 +62,7 @@ def _by_newton(problem: Qcqp, x: Floats) -> Floats | None:
         if not excess(problem, x).any():
             return x
         values = problem.evaluate(x)
-        # In a large row, aim inside by more than another order of summation could differ.
+        # In a row with large terms, aim inside by more than another order of summation could differ.
         inside = np.minimum(16 * EPSILON * problem.magnitudes(x), (problem.rhs - problem.lhs) / 2)
         wanted = np.clip(values, problem.lhs + inside, problem.rhs - inside) - values
         held |= (wanted != 0) | equal
@@ -90,7 +92,7 @@ def _lp_step(problem: Qcqp, x: Floats, stopped: Callable[[], bool]) -> Floats | 
 
 
 def _by_lp(problem: Qcqp, x: Floats) -> Floats | None:
-    """Newton's method fails at a degenerate vertex, where it cannot tell which bounds to leave."""
+    """Repair by LP steps. Newton's method fails at a degenerate vertex, not knowing which bounds to leave."""
     deadline = cache(lambda: time.monotonic() + _LP_SECONDS)  # the clock starts once the solver is loaded
 
     def stopped() -> bool:

@@ -22,7 +22,7 @@ from scip_gtri.support.arrays import Floats, Ints
 _LOWER, _UPPER = 0, 1
 """SCIP's kinds of bound."""
 _BINARY, _INTEGER, _CONTINUOUS = 0, 1, 3
-"""And of variable."""
+"""SCIP's types of variable."""
 
 
 @dataclass
@@ -30,13 +30,13 @@ class Built:
     model: pyscipopt.Model
     pointers: Ints
     objective: pyscipopt.Variable | None = None
-    """Stands for the objective's products, if it has any."""
+    """The epigraph variable for the objective's products, if it has any."""
     helpers: set[str] = field(default_factory=set)
     """The names of all variables that the user's file did not have."""
 
     @cached_property
     def variables(self) -> list[pyscipopt.Variable]:
-        """The problem's, in its order; SCIP keeps its own in another. These objects cost more than SCIP's do."""
+        """The problem's variables in its own order, not SCIP's. Made on demand, as the Python objects are costly."""
         found = {variable.ptr(): variable for variable in self.model.getVars()}
         return [found[pointer] for pointer in self.pointers.tolist()]
 
@@ -85,7 +85,7 @@ class _Builder:
     def _names(self) -> set[str]:
         return set(self.problem.names)
 
-    def _helper_name(self, name: str, prefix: str = "") -> str:
+    def _auxiliary_name(self, name: str, prefix: str = "") -> str:
         """A name that, behind the prefix, no variable has yet."""
         while prefix + name in self._names:
             name += f"_{len(self._names)}" if prefix + name in self.built.helpers else "_"
@@ -94,13 +94,13 @@ class _Builder:
         return name
 
     def add_objective(self) -> pyscipopt.Variable | None:
-        """Add the same helper as SCIP's reader does, so that SCIP accepts our solution files."""
+        """Add the same epigraph variable as SCIP's reader does, so that SCIP accepts our solution files."""
         problem = self.problem
         left, right, coef = problem.qcqp.terms(0)
         if not (curved := right != ONE).any():
             return None
-        helper = self.model.addVar(self._helper_name(problem.objective_helper), lb=None, obj=1.0)
-        self.pointers = np.append(self.pointers, np.uintp(helper.ptr()))
+        epigraph = self.model.addVar(self._auxiliary_name(problem.objective_helper), lb=None, obj=1.0)
+        self.pointers = np.append(self.pointers, np.uintp(epigraph.ptr()))
         terms = Terms(
             np.append(left[curved], problem.qcqp.size),
             np.append(right[curved], ONE),
@@ -108,7 +108,7 @@ class _Builder:
         )
         sides = (0.0, math.inf) if problem.maximize else (-math.inf, 0.0)
         self.add_row(problem.objective_helper.removesuffix("var"), Row(terms, *sides))
-        return helper
+        return epigraph
 
     def add_row(self, name: str, row: Row) -> None:
         terms, pointers = row.terms, self.pointers
@@ -162,10 +162,10 @@ class _Builder:
         lib.SCIPreleaseCons(scip, created)
 
     def _add_cases(self, constraint: Cases) -> None:
-        """A binary helper for each case, and a row that says how many of them are on."""
+        """An auxiliary binary for each case, and a row that says how many of them are on."""
         switches = []
         for number, rows in enumerate(constraint.cases, 1):
-            name = CASE_PREFIX + self._helper_name(f"{constraint.name}_{number}", CASE_PREFIX)
+            name = CASE_PREFIX + self._auxiliary_name(f"{constraint.name}_{number}", CASE_PREFIX)
             switches.append(self.model.addVar(name, "B"))
             for count, row in enumerate(rows, 1):
                 self._add_indicator(f"{name}_{count}", row, switches[-1], True)
@@ -191,7 +191,7 @@ class _Builder:
         total = pyscipopt.quicksum(coef * self.variables[i] for i, coef in pairs)
         for sign, side in ((1.0, row.rhs), (-1.0, row.lhs)):
             if sign * side < INFINITY:
-                unique = self._helper_name(name, SLACK_PREFIX)
+                unique = self._auxiliary_name(name, SLACK_PREFIX)
                 self.model.addConsIndicator(sign * total <= sign * side, switch, value, name=unique)
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 _HEADER_LINES = 10
 _REAL = 4
-"""The bit in a suffix's kind which says that its values are not whole."""
+"""The bit in a suffix's kind which says that its values are real numbers, not integers."""
 _FIELDS = dict(zip("CLOVFSGJdxkKbr", (1, 1, 2, 3, 3, 2, 2, 2, 1, 1, 1, 1, 0, 0), strict=True))
-"""How many whole numbers follow the letter that opens a segment."""
+"""How many integers follow the letter that opens a segment."""
 _TOKENS = {"n": "d", "s": "h", "l": "i", "v": "i", "o": "i", "f": "ii"}
 """What follows each letter of a binary expression, as `struct` calls it."""
 _COUNTED = {11, 12, 54, 59, 60, 61, 64, 70, 71, 74, 75}
@@ -22,7 +22,7 @@ class Segment(NamedTuple):
     letter: str
     numbers: tuple[int, ...]
     name: str
-    """Of a suffix or a function."""
+    """The name of a suffix or a function."""
     body: bytes
     whole: bytes
 
@@ -49,11 +49,11 @@ class NlFile:
         if self._rest[: starts[0]].strip():
             raise ValueError("no segment follows the header")
         for start, end in pairwise([*starts, len(self._rest)]):
-            first, _, body = (whole := self._rest[start:end]).partition(b"\n")
+            first, _, body = (segment_bytes := self._rest[start:end]).partition(b"\n")
             letter, words = chr(first[0]), first[1:].partition(b"#")[0].split()
             numbers = tuple(int(words[i]) for i in range(_FIELDS[letter]))
             name = words[len(numbers)].decode(errors="replace") if letter in "FS" else ""
-            yield Segment(letter, numbers, name, body, whole)
+            yield Segment(letter, numbers, name, body, segment_bytes)
 
     def _unpack(self, form: str, at: int) -> tuple[tuple[Any, ...], int]:
         return struct.unpack_from(self._order + form, self._rest, at), at + struct.calcsize(self._order + form)

@@ -26,15 +26,20 @@ from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.tolerances import SAFETY
 
 _HASTE, _PERTURBED_HASTE = 0.9, 0.5
-"""Below the root, iterations are better spent in the children than on a bound that will not prune."""
+"""These set `Goal.haste` for a node below the root and for the perturbed solve of range reduction.
+
+Iterations are better spent in the children than on a bound that will not prune.
+"""
 _CONTINUOUS_HASTE = 2.0
-"""A factor for both, where no integer waits to be fixed by a good bound."""
+"""Both values above are multiplied by this in a problem without integers, which a good bound could fix."""
 _ROOT_HASTE = 0.1
+"""This sets `Goal.haste` at the root, where an accurate bound is worth more iterations."""
 _PIN_SAFETY = 0.1
-"""A child's multipliers differ from its parent's, by which the pins are chosen."""
+"""Monotonicity fixing keeps this share of a slope in reserve, as it is chosen with the parent's multipliers."""
 _PERTURBED_ITERATIONS = 200
+"""The perturbed solve of range reduction takes at most this many iterations."""
 _PENTAGON_ORDER = 55
-"""In smaller matrices five-point rows save no time."""
+"""Five-point rows are separated only above this matrix order; in smaller matrices they save no time."""
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,11 @@ class Inheritance(NamedTuple):
     rows: Mask
     """The rows that can still be violated."""
     pinnable: bool
-    """Whether the children should look for variables to pin."""
+    """Whether the children should look for variables to fix by monotonicity."""
     near: Mask
     """The rows that are worth taking."""
     bound: float = -np.inf
-    """Only tells the children how well to solve."""
+    """The node's bound, which the children use only to decide how accurately to solve."""
 
     @np.errstate(over="ignore")  # the engine refuses a start that has overflowed
     def compact(self) -> tuple[Self, int]:
@@ -92,10 +97,10 @@ class _Solved(NamedTuple):
     sdp: Sdp
     solution: Solution
     lagrangian: Lagrangian | None
-    """Given if variables were pinned."""
+    """Given only if variables were fixed by monotonicity."""
     losses: Floats
     bound: float
-    """Valid for the whole box, although the relaxation may have had variables pinned."""
+    """Valid for the entire box, although the relaxation may have had variables fixed by monotonicity."""
 
 
 class NodeBounder(Bounder):
@@ -112,7 +117,7 @@ class NodeBounder(Bounder):
         self.gate = gate or Gate(problem.integer)
         self.record, self._provable = record or Record(), record is not None
         self.first_start: Iterate | None = None
-        """For the root."""
+        """A warm start for the root."""
         self._propagator = Propagator(problem)
         self._long_rows = LongRows(problem)
         self._at_an_end = optimal_at_an_end(problem)
@@ -129,7 +134,7 @@ class NodeBounder(Bounder):
         incumbent: Incumbent,
         search: Search | None = None,
     ) -> NodeBound:
-        """Rows that hold an unbounded variable are left out; the objective must hold none."""
+        """Bound one node. Rows that hold an unbounded variable are left out; the objective must hold none."""
         left, cutoff = self.gate.narrow(box, box, ROUNDING), incumbent.cutoff
         if left is not None and len(self._propagator.rows) and not self._provable:
             left = self.gate.narrow(left, self._propagator.run(left, cutoff), PROPAGATION, cutoff)
@@ -222,7 +227,7 @@ class NodeBounder(Bounder):
     def _solve_pinned(
         self, box: Box, rows: Mask, sides: Floats, start: Iterate | None, goal: Goal
     ) -> tuple[_Solved | None, Floats]:
-        """Solve with variables pinned, and release those whose pins turn out to cost bound."""
+        """Solve with the monotonicity fixings in `sides`, and release those that turn out to weaken the bound."""
         options = self.options
         for attempt in range(3):
             has_pins = bool(np.count_nonzero(sides))
@@ -274,7 +279,7 @@ class NodeBounder(Bounder):
             return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)
         lagrangian = Lagrangian.of(self.problem, box, sdp.rows.keys, solution.proof.rows)
         losses = lagrangian.losses(box, sides)
-        # That the pinned problem is empty shows only that the Lagrangian lies above its ceiling.
+        # Infeasibility after monotonicity fixing shows only that the Lagrangian lies above its ceiling.
         bound = min(solution.bound, sdp.ceiling) - float(losses.sum()) * (1 + SAFETY)
         return _Solved(sdp, solution, lagrangian, losses, bound)
 
@@ -303,7 +308,7 @@ class NodeBounder(Bounder):
         return bound, left
 
     def _pin(self, box: Box, lagrangian: Lagrangian, bound: float, cutoff: float) -> tuple[Box | None, bool]:
-        """What the Lagrangian's slopes leave of the box, and whether any variable can be pinned."""
+        """What the Lagrangian's slopes leave of the box, and whether any variable can be fixed by monotonicity."""
         for turn in range(2):
             pins, margins = lagrangian.safe_pins(box, 0.0)
             if not pins.any():

@@ -40,16 +40,16 @@ def _substitution(source: _Arrays, target: _Arrays) -> _Substitution:
 
 @builder
 def _moments(old: Floats, forward: _Substitution, new: Floats) -> Floats:
-    """The parent's point may lie outside the new box; a diagonal congruence pulls it in, and is returned."""
+    """Map the moments into `new`. A diagonal congruence pulls them into the new box; its diagonal is returned."""
     place, shift, ratio = forward
     first, pull = np.empty(len(place)), np.empty(len(place))
     for j in range(len(place)):
         row, part = old[packed(0, place[j]) :], new[packed(0, j) :]
         first[j] = ratio[j] * row[0]
-        whole = shift[j] * old[0] + first[j]
-        pull[j] = 1.0 / np.sqrt(max(shift[j] * (whole + first[j]) + ratio[j] * ratio[j] * row[place[j]], 1.0))
+        mean = shift[j] * old[0] + first[j]
+        pull[j] = 1.0 / np.sqrt(max(shift[j] * (mean + first[j]) + ratio[j] * ratio[j] * row[place[j]], 1.0))
         for i in range(j + 1):
-            entry = shift[i] * whole + first[i] * shift[j] + ratio[i] * ratio[j] * row[np.uint64(place[i])]
+            entry = shift[i] * mean + first[i] * shift[j] + ratio[i] * ratio[j] * row[np.uint64(place[i])]
             part[i] = entry * pull[i] * pull[j]
     return pull
 
@@ -79,7 +79,7 @@ def _carry(
     cuts: tuple[Ints, Floats],
     larger: tuple[Ints, Floats],
 ) -> tuple[Floats, Floats, Floats, Floats, tuple[Ints, Floats], tuple[Ints, Floats]]:
-    """The moments, the slack and the basis, then the multipliers."""
+    """Map the moments, the slack, the basis and the multipliers from the old frame to the new one."""
     (moments, slack, basis), forward, back = matrices, _substitution(old, new), _substitution(new, old)
     place, shift, ratio = forward
     new_moments, new_slack, new_basis = np.zeros(size), np.zeros(size), np.empty((len(basis), len(place)))

@@ -9,13 +9,16 @@ from numba.core import cgutils, codegen, config
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 BYTES = 64 if "+avx512f" in _FEATURES else 32
-"""In a vector. With more than a register holds, a tile would spill to memory. Numba's cache tells processors apart."""
+"""A vector has this many bytes; with more than a register holds, a tile would spill to memory.
+
+Numba's cache tells processors apart, so the value may depend on the processor.
+"""
 INDEX = ir.IntType(32)
 _FUSED = ("contract",)
 
 
 class Code:
-    """For the matrices among an intrinsic's arguments, which all have the width and precision of the first."""
+    """Emits vector code for an intrinsic's matrix arguments, which all have the width and precision of the first."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder, self.lanes = builder, 8 * BYTES // signature.args[0].dtype.bitwidth
@@ -57,7 +60,7 @@ class Code:
         )
 
     def across(self, operation: Any, value: Any) -> Any:
-        """Fold all lanes into one scalar."""
+        """Reduce all lanes to one scalar."""
         half = self.lanes
         while half := half // 2:
             value = operation(value, self.shuffle(value, value, (lane ^ half for lane in range(self.lanes))))

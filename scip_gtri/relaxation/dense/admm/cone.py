@@ -29,16 +29,17 @@ from scip_gtri.support.simd.algebra import (
 from scip_gtri.support.simd.code import BYTES
 
 _SPARE = 3
-"""Tracked vectors beyond the positive ones: they catch eigenvalues that cross zero."""
+"""At least this many eigenvectors beyond the positive ones are tracked, to catch eigenvalues that cross zero."""
 _ROOTS = (0.75**0.5, 0.0, -(0.75**0.5))
-"""Of the Chebyshev polynomial. Three factors take the rows through two buffers and back."""
+"""The Chebyshev filter has these roots; its three factors take the rows through two buffers and back."""
 _POWER_STEPS = 16
+"""After a start from a guessed basis, this many power iterations estimate the most negative eigenvalue."""
 _FLIP = 0.55
-"""With a larger share of positive eigenvalues, the negative ones are tracked instead."""
+"""If more than this share of the eigenvalues is positive, the negative ones may be tracked instead."""
 _ANGLE, _PRECISE_ANGLE = 0.15, 0.03
-"""Smaller rotations are left to first-order perturbation theory."""
+"""In single and double precision, Jacobi rotations below these angles are left to a first-order correction."""
 _DISORDER = 2.0
-"""Positive eigenvalues that are out of order by less than this factor stay so."""
+"""Positive eigenvalues are reordered only if they are out of order by more than this factor."""
 
 
 class Tracker(NamedTuple):
@@ -49,14 +50,14 @@ class Tracker(NamedTuple):
     basis: Floats
     values: Floats
     probe: Floats
-    """Its first row follows the most negative eigenvalue, where the filter's interval must end."""
+    """Its first row tracks the eigenvector of the most negative eigenvalue, where the filter's interval must end."""
     tracked: Ints
     """How many rows of `basis` are in use; then 1 if they are only a guess, without `values` and `probe`."""
     image: Floats
     spare: Floats
     small: Floats
     sign: Floats
-    """-1 if `matrix` is negated, because fewer eigenvalues are negative; then how deep a face's normals are put."""
+    """Entry 0 is -1 if `matrix` is negated, else 1. Entry 1 is minus the eigenvalue given to a face's normals."""
 
 
 def tracker(order: int, least_width: int, precise: bool) -> Tracker:

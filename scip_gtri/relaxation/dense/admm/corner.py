@@ -22,13 +22,16 @@ from scip_gtri.support.jit import kernel, subroutine
 from scip_gtri.support.sparse import Entries, Sparse, csr_array, eye_array, vstack
 
 _PENALTY = 1.0
+"""This is ADMM's initial penalty for an objective whose norm equals the matrix's order."""
 _CUTS_PER_VARIABLE = 5
+"""One separation round adds at most this many cuts per row of the moment matrix."""
 _SWEEPS = 2
+"""Each ADMM iteration makes this many sweeps of Hildreth's method over the cuts and rows."""
 _NO_CUTS = np.empty(0, np.int64)
 
 
 class Limits(NamedTuple):
-    """Bounds on single entries, and what each has pushed."""
+    """Bounds on single entries of the matrix, and their multipliers."""
 
     lower: Floats
     upper: Floats
@@ -177,7 +180,7 @@ class CornerEngine:
             self.separate(violation)
 
     def _rows(self) -> UnitRows:
-        """The relaxation's own, then M_ii <= 1."""
+        """The relaxation's own rows, followed by the rows M_ii <= 1."""
         sdp, diagonal = self.sdp, self.sdp.frame.packing.diagonal[1:]
         matrix = csr_array(vstack([sdp.rows.matrix, eye_array(sdp.frame.size)[diagonal]]) @ self.expansion)
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -242,7 +245,7 @@ class CornerEngine:
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
     def proofs(self, needed: float, thorough: bool) -> list[Multipliers]:
-        """In a shape, the certificate itself works in the engine's coordinates."""
+        """The multipliers to certify. They need no shift, since the certificate works in the shape's coordinates."""
         return [self.multipliers()]
 
     def iterate(self) -> Iterate:

@@ -6,13 +6,15 @@ from scip_gtri.relaxation.dense.admm.iteration import Vectors
 from scip_gtri.support.arrays import Floats
 
 _IN_BOX = 0.4, 6.0
-"""In a box the first guess is good, and only a ratio outside this range is corrected."""
+"""Without a `Shape`, the penalty changes only if the dual slack's norm over the primal's leaves this range."""
 _IN_SHAPE = 0.7, 20.0
+"""With a `Shape`, the penalty is steered to keep the dual slack's norm over the primal's in this range."""
 _MAX_CHANGE = 3.0
+"""One update multiplies or divides the penalty by at most this factor."""
 
 
 class Balance:
-    """In a shape the primal and the dual point are also made to move at the same pace."""
+    """Balances the norms of the primal point and the dual slack, and with a `Shape` also how fast they move."""
 
     def __init__(self, shaped: bool) -> None:
         self.shaped = shaped
