@@ -64,6 +64,12 @@ def test_a_setting_that_equals_the_default_is_kept(how, tmp_path):
     assert close(model.getObjVal(), OPTIMUM) and model.getParam("lp/solvefreq") == 1
 
 
+def test_dual_reductions_that_are_asked_for_stay_out_of_a_model_without_rows():
+    settings = {"misc/allowstrongdualreds": True, "misc/allowweakdualreds": True, "heuristics/gtri/freq": -1}
+    result = scip_gtri.solve(ROOT / "instances" / "unitbox_25.lp", settings=settings, node_limit=1)
+    assert result.status == "nodelimit" and result.bound < -24.58
+
+
 def test_a_cpu_clock_does_not_count_loading():
     script = """
 import time, scip_gtri
@@ -80,6 +86,7 @@ model.hideOutput()
 scip_gtri.install(model, time_limit=2.5, settings={"timing/clocktype": 1})
 model.optimize()
 print(model.getStatus())
+model.free()
 """
     assert run_script(script)[-1] in ("optimal", "gaplimit")
 

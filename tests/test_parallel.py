@@ -87,7 +87,7 @@ def test_an_easy_solve_starts_no_worker(monkeypatch):
 
 
 def test_a_method_that_cannot_be_split_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(sharing, "WORK_BEFORE_SHARING", 0)
+    monkeypatch.setattr(sharing, "WORK_BEFORE_SHARING", -1)
     with caplog.at_level("INFO", "scip_gtri"):
         assert scip_gtri.solve(INSTANCES / "unitbox_10.lp", method="cuts", jobs=2).status == "optimal"
     assert "cannot be split" in caplog.text
@@ -137,7 +137,9 @@ def wait_for_saves(path, count):
 
 
 def result_of(process):
-    return strict_json(process.communicate(timeout=200)[0])
+    output, errors = process.communicate(timeout=200)
+    assert output, errors
+    return strict_json(output)
 
 
 def test_local_workers_listen_on_loopback_and_die_with_the_solve(hard, processes, tmp_path):

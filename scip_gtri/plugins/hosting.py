@@ -156,6 +156,7 @@ class Hosting:
             return
         is_in_race = any(search.is_hosted for search in scheduler.race)
         self.has_taken_over = scheduler.status is not None or not is_in_race
+        run.solutions.fetch(at_the_end=True)
         run.take_over_result(np.inf if scheduler.status == Status.INFEASIBLE else state.bound)
         self._stop_host(run)
 

@@ -171,7 +171,7 @@ class TreeMethod(Method):
     def _pause(self, wait: Callable[[], None]) -> None:
         run = self.run
         self.work, self._is_paused = run.work, True
-        run.report()
+        run.report(is_paused=True)
         try:
             wait()
         finally:

@@ -131,8 +131,8 @@ class Run:
     def bound(self) -> float:
         return min(self.host.lower_bound, self.unresolved) - self._price
 
-    def report(self, has_returned: bool = False) -> None:
-        """Tell the search state where the tree stands."""
+    def report(self, has_returned: bool = False, is_paused: bool = False) -> None:
+        """Tell the search state where the tree stands. While it `is_paused`, its current node is still open."""
         host, model = self.host, self.host.model
         if model.getStage() not in (pyscipopt.SCIP_STAGE.SOLVING, pyscipopt.SCIP_STAGE.SOLVED):
             return
@@ -141,9 +141,8 @@ class Run:
             is_lent = self._lent_bound > -np.inf and self.bound <= self._lent_bound + PADDING * abs(self._lent_bound)
             self._bound = self._bound if is_lent else self.bound
         root = min(host.scip.number(host.sense * model.getDualboundRoot()) - self._price, self._bound)
-        self.view.report(
-            self._bound, self.nodes, model.getNNodesLeft() if host.is_solving else 0, root if self.nodes > 1 else None
-        )
+        nodes, still_open = self.nodes - is_paused, model.getNNodesLeft() + is_paused if host.is_solving else 0
+        self.view.report(self._bound, max(nodes, 0), still_open, root if nodes > 1 else None)
 
     def take_over_result(self, bound: float) -> None:
         """Give the user's model the solve's bound and nodes, only as it ends.

@@ -19,8 +19,6 @@ _WITHOUT_LP: dict[str, Any] = {
     **_OWN_TREE,
     "nlp/disable": True,
     "estimation/restarts/restartpolicy": "n",
-    "misc/allowstrongdualreds": False,
-    "misc/allowweakdualreds": False,
     "conflict/enable": False,
     # Only our own, certified propagation may shrink a node.
     "constraints/linear/propfreq": -1,
@@ -77,8 +75,8 @@ def set_up(parameters: Parameters, plan: Plan, settings: Mapping[str, Any]) -> N
         changes |= _WITHOUT_LP
     elif _aggregation_cancels(plan.chain.problem):
         changes["presolving/donotaggr"] = True
-    if plan.precise:
-        changes |= dict.fromkeys(("misc/allowstrongdualreds", "misc/allowweakdualreds"), False)
+    for name in ("misc/allowstrongdualreds", "misc/allowweakdualreds") if plan.precise or not plan.uses_lp else ():
+        parameters.borrow(name, False, insist=not plan.uses_lp)  # they would take a model without rows at its word
     for name, value in changes.items():
         parameters.borrow(name, value)
     for name in ("numerics/feastol", "numerics/dualfeastol") if plan.precise else ():

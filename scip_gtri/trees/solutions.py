@@ -65,11 +65,16 @@ class Solutions:
         self._publish(point)
         return True
 
-    def fetch(self) -> None:
-        """Give the host the points that we have repaired for it, and what other methods have found."""
+    def fetch(self, at_the_end: bool = False) -> None:
+        """Give the host the points that we have repaired for it, and what other methods have found.
+
+        At the end it also gets a solution of its own whose true value is better than it thinks.
+        """
         while self._repaired:
             self._offer_original(self._repaired.pop())
-        if (best := self.state.best) is not None and best is not self._seen:
+        if (best := self.state.best) is None:
+            return
+        if best is not self._seen or (at_the_end and self.view.from_user(best.value) < self.host.upper_bound):
             self._seen = best
             self._offer_original(best.x)
 
