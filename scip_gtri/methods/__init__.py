@@ -1,6 +1,7 @@
 """The methods, a file each. To add one, write a subclass of `Method` or `TreeMethod`, and register it here."""
 
 from scip_gtri.methods.components import Components
+from scip_gtri.methods.convex import Convex, ConvexTree, ScaledConvex
 from scip_gtri.methods.low_rank import LowRank
 from scip_gtri.methods.lp import Cuts, PlainScip
 from scip_gtri.methods.qcr import Qcr
@@ -16,5 +17,5 @@ def register(method: type[Method], first: bool = False) -> None:
         METHOD_NAMES.append(method.name)
 
 
-for _method in (Components, LowRank, Sdp, Qcr, Cuts, PlainScip):
+for _method in (Convex, ScaledConvex, Components, ConvexTree, LowRank, Sdp, Qcr, Cuts, PlainScip):
     register(_method)

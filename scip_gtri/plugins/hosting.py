@@ -80,10 +80,13 @@ class Hosting:
         """Whether the model has been given the scheduler's verdict, so that its own status says nothing new."""
         qcqp, self._constraints, self._has_challenged = state.original.qcqp, -1, False
         self._is_slow = len(qcqp.coef) > _SLOW_TERMS or int(qcqp.quadratic.sum()) > _SLOW_VARIABLES
-        fits = issubclass(plan.method, TreeMethod) and not plan.chain.moves and (plan.uses_lp or not self._is_slow)
+        fits = issubclass(plan.method, TreeMethod) and plan.method.fits_users_model
+        fits = fits and not plan.chain.moves and (plan.uses_lp or not self._is_slow)
         self.waits = not fits
         self.session.hosting, models.spare = self, self.session if fits else None
-        self.scheduler = Scheduler(state, plan, races)
+        # No other search can begin while the only model that holds all constraints is waiting.
+        self._is_needed = self.waits and not state.original.is_pure
+        self.scheduler = Scheduler(state, plan, races and not self._is_needed, confirms=not self._is_needed)
         self.scheduler.observers.append(self._pass_solution_on)
         if not state.original.is_pure:
             self.scheduler.without_objective = self._copy_without_objective
@@ -151,6 +154,12 @@ class Hosting:
             scheduler.run()
             self._pass_solution_on()
             self.look_for_rows()
+            if (
+                self._is_needed
+                and self.waits
+                and scheduler.status in (Status.INACCURATE, Status.INFEASIBLE_OR_UNBOUNDED)
+            ):
+                self.switch_to_lp(PlainScip, "the last search has left the gap open")
             is_stopped = state.limits.stopped() or not state.nodes_left
         if run is not self.session.active or not (is_stopped or scheduler.status is not None):
             return

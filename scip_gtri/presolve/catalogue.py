@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from scip_gtri.presolve import (
@@ -16,6 +17,7 @@ from scip_gtri.presolve import (
     level_set,
     linearised,
     scaling,
+    semicontinuous,
     squares,
     substitution,
     supports,
@@ -50,6 +52,13 @@ JOINING = Presolver("joining", "take linear variables into the moment matrix", j
 SUPPORTS = Presolver("supports", "exclude concave pairs on a simplex", supports.exclude_concave_pairs)
 CONFLICTS = Presolver("conflicts", "add x y = 0 for binaries in conflict", exclusions.conflicts)
 SWITCHES = Presolver("switches", "add the products that switches force to zero", exclusions.switches)
+SEMICONTINUOUS = Presolver(
+    "semicontinuous",
+    "give semicontinuous variables of a convex model binaries",
+    partial(semicontinuous.with_binaries, ()),
+    rounds=1,
+)
+"""A method puts the model's own constraints in place of none."""
 SQUARES = Presolver("squares", "give SCIP a dense convex function as a sum of squares", squares.separate)
 SPLITTING = Presolver("splitting", "give SCIP a function of very many variables in pieces", wide.split)
 ROUNDED_DATA = Presolver("widening", "widen rows of which SCIP would lose points", widening.rounded_data)

@@ -13,17 +13,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from scip_gtri.presolve.level_set import least_eigenvalue
 from scip_gtri.presolve.step import Context, Step, eliminating
 from scip_gtri.problem.intervals import fill_missing_bounds, sum_of_others, term_ranges
-from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
-from scip_gtri.support.tolerances import FEASTOL
+from scip_gtri.support.tolerances import FEASTOL, ROUNDED_DATA
 
 
 def _gives_integral_values(problem: Qcqp, term: int, side: float) -> bool:
     left, right, coef = problem.terms(problem.owner[term])
     ratios, integer = np.append(coef, side) / problem.coef[term], np.append(problem.integer, True)
     return bool((integer[left] & integer[right]).all() and np.array_equal(ratios, np.round(ratios)))
+
+
+def _is_coercive(problem: Qcqp, term: int, box: Box, side: float) -> bool:
+    """Whether the rest of the term's row is strictly convex in its unbounded variables, and so has a least value."""
+    left, right, coef = problem.terms(problem.owner[term])
+    loose = problem.variables_in(np.arange(problem.function_count) == problem.owner[term]) & ~box.finite
+    loose[problem.left[term]] = False
+    return least_eigenvalue(Terms(left, right, -side * coef), loose) >= ROUNDED_DATA
 
 
 def _may_forget_bound(problem: Qcqp, terms: Ints, from_below: Mask, side: Floats, rest: Floats) -> Mask:
@@ -35,7 +44,12 @@ def _may_forget_bound(problem: Qcqp, terms: Ints, from_below: Mask, side: Floats
         return np.where(from_below, high, low)
 
     if problem.start[1] == 1:
-        return np.isfinite(reach(fill_missing_bounds(problem, problem.box)))
+        box = fill_missing_bounds(problem, problem.box)
+        coercive = [
+            _is_coercive(problem, term, box, 1.0 if below else -1.0)
+            for term, below in zip(terms, from_below, strict=True)
+        ]
+        return np.isfinite(reach(box)) | np.array(coercive, bool)
     with np.errstate(invalid="ignore"):
         return np.where(from_below, 1.0, -1.0) * (reach(problem.box) + problem.coef[terms] * rest - side) <= 0
 
@@ -90,9 +104,9 @@ def eliminate(problem: Qcqp, context: Context) -> Step | None:
         x = np.where(gone, 0.0, x)
         rounding = 8 * EPSILON * defining.magnitudes(x)[1:] / np.abs(coef)
         # SCIP adds the terms up in another order, which matters only in a row with large terms.
-        large, values = rounding * np.abs(coef) > 0.01 * FEASTOL, defining.evaluate(x)[1:]
-        values[large] = [defining.accurate_value(x, k + 1) for k in np.flatnonzero(large).tolist()]
-        x[epigraph] = np.clip((side - values) / coef + np.where(large, safe * rounding, 0.0), lower, upper)
+        large, values = rounding * np.abs(coef) > 0.01 * FEASTOL, defining.evaluate(x)[1:] - side
+        values[large] = [defining.accurate_value(x, k + 1, side[k]) for k in np.flatnonzero(large).tolist()]
+        x[epigraph] = np.clip(-values / coef + np.where(large, safe * rounding, 0.0), lower, upper)
         return x
 
     note = "an integer that stood for the objective is eliminated" if problem.integer[epigraph].any() else ""

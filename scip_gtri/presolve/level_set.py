@@ -15,7 +15,7 @@ import numpy as np
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import derived_box, far_ends, function_ranges
 from scip_gtri.problem.narrowing import LEVEL_SET, Gate
-from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.problem.repair import repaired
 from scip_gtri.problem.slopes import slopes_over
 from scip_gtri.support.arrays import EPSILON, Floats, Mask
@@ -27,13 +27,17 @@ _SPARE = 1.25
 """The ball's radius is widened by this factor, which is far more than its rounding error."""
 
 
-def _least_eigenvalue(objective: Qcqp, chosen: Mask, root: Floats) -> float:
-    """A lower bound on the least eigenvalue of the objective's form on the chosen variables, scaled by `root`."""
-    inside = np.append(chosen, False)
-    terms, place = inside[objective.left] & inside[objective.right], np.cumsum(chosen) - 1
-    form = np.zeros((len(root), len(root)))
-    form[place[objective.left[terms]], place[objective.right[terms]]] = objective.coef[terms] / 2
-    return float(np.linalg.eigvalsh((form + form.T) / root / root[:, None])[0] - 8 * len(root) ** 2 * EPSILON)
+def least_eigenvalue(terms: Terms, chosen: Mask) -> float:
+    """A lower bound on that of the form on the chosen variables, scaled to a unit diagonal; zero if none is found."""
+    (left, right, coef), order, inside = terms, int(chosen.sum()), np.append(chosen, False)
+    if not 0 < order <= _MAX_ORDER:
+        return 0.0
+    held, place, form = inside[left] & inside[right], np.cumsum(chosen) - 1, np.zeros((order, order))
+    form[place[left[held]], place[right[held]]] = coef[held] / 2
+    if not ((squares := 2 * form.diagonal()) > 0).all():
+        return 0.0
+    root = np.sqrt(squares)
+    return float(np.linalg.eigvalsh((form + form.T) / root / root[:, None])[0] - 8 * order**2 * EPSILON)
 
 
 def _radius(objective: Qcqp, box: Box, chosen: Mask, root: Floats, least: float, x: Floats) -> float:
@@ -58,7 +62,7 @@ def confine(problem: Qcqp, context: Context) -> Step | None:
         return None
     objective = replace(problem.select(np.zeros(problem.function_count, bool)), offset=0.0)
     root = np.sqrt(squares[chosen])
-    if (least := _least_eigenvalue(objective, chosen, root)) < ROUNDED_DATA:
+    if (least := least_eigenvalue(problem.terms(0), chosen)) < ROUNDED_DATA:
         return None
     # A point that leaves them near zero is likely to be the better one.
     origin = box.clip(np.zeros(problem.size))

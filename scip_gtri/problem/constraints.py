@@ -17,6 +17,9 @@ class Constraint:
 class Opaque(Constraint):
     """A constraint that only the SCIP model it came from can express. Its name is that of its kind."""
 
+    meaning: Constraint | None = None
+    """What it says, where that has been recognised."""
+
 
 @dataclass(frozen=True)
 class Semicontinuous(Constraint):

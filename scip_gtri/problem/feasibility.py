@@ -42,6 +42,10 @@ def _sizes(problem: Qcqp) -> Floats:
     sizes = np.where(varying > 0, varying, np.where(side > 0, side, loose))
     # A side such as 4e-16 is what rounding has left of zero, and says nothing of the variables' units.
     sizes = np.where(problem.is_linear & (sizes < PADDING * as_written), as_written, sizes)
+    is_noise = (
+        problem.is_linear & (varying == 0) & (sizes < PADDING * np.bincount(problem.owner, np.abs(problem.coef), count))
+    )
+    sizes = np.where(is_noise & ~problem.functions_with(problem.box.free), np.inf, sizes)  # nor of fixed ones
     return np.where(sizes > 0, sizes, np.inf)
 
 

@@ -48,6 +48,8 @@ PROPAGATION = Rule("propagation", Keeps.IMPROVING)
 """As for derived bounds, with the objective as one more row."""
 MONOTONICITY = Rule("monotonicity fixing", Keeps.IMPROVING)
 """A certified bound on the Lagrangian over all integral points of the box, and its least slopes there."""
+REDUCED_COSTS = Rule("reduced-cost fixing", Keeps.IMPROVING)
+"""A certified bound that is a sum of functions of single variables, of which each can use up the gap alone."""
 SPLIT = Rule("splitting a range", Keeps.FEASIBLE)
 """The pieces cover the box, or those of its points that a row x y = 0 leaves."""
 TWO_ENDS = Rule("branching to both ends", Keeps.AN_OPTIMUM)

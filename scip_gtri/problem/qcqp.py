@@ -315,10 +315,10 @@ class Qcqp:
         (left, right, coef), point = self.terms(0), np.append(x, 1.0)
         return float((coef * point[left] * point[right]).sum() + self.offset)
 
-    def accurate_value(self, x: Floats, function: int = 0) -> float:
-        """A function's value, to nine digits even where the terms cancel, as they do far along a flat valley."""
+    def accurate_value(self, x: Floats, function: int = 0, less: float = 0.0) -> float:
+        """A function's value less a number, to nine digits even where the terms cancel, as along a flat valley."""
         (left, right, coef), point = self.terms(function), np.append(x, 1.0)
-        products, offset = coef * point[left] * point[right], self.offset * (function == 0)
+        products, offset = coef * point[left] * point[right], self.offset * (function == 0) - less
         value, size = float(products.sum() + offset), float(np.abs(products).sum())
         if not SAFETY * abs(value) < 8 * EPSILON * size < 1e200:
             return value

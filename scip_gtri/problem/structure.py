@@ -81,6 +81,22 @@ def is_convex(problem: Qcqp) -> bool:
     return all(is_convex_function(problem, function) for function in np.flatnonzero(~problem.is_linear).tolist())
 
 
+def may_be_convex(problem: Qcqp) -> bool:
+    """A quick test that most nonconvex problems fail: of the objective's 2-by-2 minors, and of the equalities."""
+    left, right, coef = problem.terms(0)
+    squares, mixed = (
+        np.bincount(left[left == right], coef[left == right], problem.size),
+        (left != right) & (right != ONE),
+    )
+    if (squares < 0).any() or (coef[mixed] ** 2 > 4.01 * squares[left[mixed]] * squares[right[mixed]]).any():
+        return False
+    # An equality can only name a convex function, which has squares, by a variable that appears linearly.
+    count, equal = problem.function_count, ~problem.is_linear & (problem.lhs == problem.rhs)
+    has_name = np.bincount(problem.owner, ~problem.quadratic[problem.left], count) > 0
+    has_square = np.bincount(problem.owner, problem.left == problem.right, count) > 0
+    return not (equal & ~(has_name & has_square)).any()
+
+
 def has_convex_objective(problem: Qcqp) -> bool:
     """Whether it is curved, and convex."""
     left, right, coef = problem.terms(0)
@@ -148,7 +164,12 @@ def components(problem: Qcqp) -> Ints:
     in_row, curved = problem.owner > 0, problem.right != ONE
     first = np.concatenate([problem.left[in_row], problem.left[curved]])
     second = np.concatenate([problem.left[problem.start[problem.owner[in_row]]], problem.right[curved]])
-    label = np.arange(problem.size)
+    return linked(first, second, problem.size)
+
+
+def linked(first: Ints, second: Ints, count: int) -> Ints:
+    """For each vertex of the graph with these edges, the least vertex that it is connected to."""
+    label = np.arange(count)
     while (apart := label[first] != label[second]).any():
         first, second = first[apart], second[apart]
         np.minimum.at(label, np.maximum(label[first], label[second]), np.minimum(label[first], label[second]))

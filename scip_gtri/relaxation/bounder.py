@@ -63,11 +63,19 @@ class Setting(NamedTuple):
     gate: Gate
     record: Record | None = None
     say: Callable[[str], None] = lambda message: None
+    offer: Callable[[Floats], Incumbent] = lambda x: Incumbent()
+    """Submits a point, and returns the incumbent after that."""
+    data: Any = None
+    """What the method has found out while it made its plan, if anything."""
 
 
 class Bounder(ABC):
     """Bounds the boxes of one problem, always by a certificate."""
 
+    needs_bounds = True
+    """Whether the variables of the objective must have finite bounds."""
+    splits_any_range = True
+    """Whether halving a range helps a node for which it proposes no split."""
     iterations = 0
     work = 0.0
     """Grows roughly by one per microsecond, but is the same in every run."""

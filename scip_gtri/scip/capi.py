@@ -242,6 +242,22 @@ class Scip:
         sides = lib.SCIPconsGetLhs(self.pointer, constraint, flag), lib.SCIPconsGetRhs(self.pointer, constraint, flag)
         return list(variables), list(values), *sides
 
+    def bound_disjunction(self, constraint: int) -> list[tuple[int, bool, float]]:
+        """Its literals: each one's variable, whether its bound is an upper one, and that bound."""
+        lib, scip, count = self.lib, self.pointer, self.lib.SCIPgetNVarsBounddisjunction(self.pointer, constraint)
+        if not count:
+            return []
+        kinds = (ctypes.c_int * count).from_address(lib.SCIPgetBoundtypesBounddisjunction(scip, constraint))
+        variables = pointers_at(lib.SCIPgetVarsBounddisjunction(scip, constraint), count)
+        return list(
+            zip(
+                variables,
+                map(bool, kinds),
+                doubles_at(lib.SCIPgetBoundsBounddisjunction(scip, constraint), count),
+                strict=True,
+            )
+        )
+
     def nonlinear_row(self, constraint: int, solution: int) -> tuple[float, float, float]:
         """The activity of a nonlinear row at a solution, and its sides."""
         expression = self.lib.SCIPgetExprNonlinear(constraint)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyscipopt
 
-from scip_gtri.problem.constraints import Opaque
+from scip_gtri.problem.constraints import Opaque, Semicontinuous
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, collect
 from scip_gtri.scip.capi import Scip
@@ -42,6 +42,8 @@ class _Extraction:
         self.model, self.scip, self.variables = model, Scip(model), model.getVars()
         self.index = {variable.ptr(): i for i, variable in enumerate(self.variables)}
         self.others = sorted(set(self.scip.handlers_without_constraints()) - _HARMLESS_HANDLERS)
+        self.meanings: dict[int, Semicontinuous | None] = {}
+        """By the position among the others."""
         lib, linear, nonlinear = self.scip.lib, [], []
         for constraint in self.scip.original_constraints():
             kind = self.scip.kind_of(constraint)
@@ -52,8 +54,24 @@ class _Extraction:
             elif kind in _LINEAR_KINDS:
                 linear.append(constraint)
             else:
+                if kind == "bounddisjunction":
+                    self.meanings[len(self.others)] = self._semicontinuous(constraint)
                 self.others.append(kind)
         self.rows = self._quadratic_rows(nonlinear, loading) + self._linear_rows(linear)
+
+    def _semicontinuous(self, constraint: int) -> Semicontinuous | None:
+        """SCIP writes one as x <= 0 or x >= l, for a variable that is not negative; or as the mirror image of that."""
+        literals = sorted(self.scip.bound_disjunction(constraint))
+        if len(literals) != 2 or literals[0][0] != literals[1][0] or literals[0][1] == literals[1][1]:
+            return None
+        if (place := self.index.get(literals[0][0])) is None:
+            return None
+        (_, _, above), (_, _, below), variable = *literals, self.variables[place]
+        if below == 0 < above and variable.getLbOriginal() >= 0:
+            return Semicontinuous("", place, above, np.inf)
+        return (
+            Semicontinuous("", place, -np.inf, below) if below < 0 == above and variable.getUbOriginal() <= 0 else None
+        )
 
     def _quadratic_rows(self, constraints: list[int], loading: Loading) -> list[_Row]:
         lib, rows = self.scip.lib, []
@@ -109,6 +127,6 @@ def extract(model: pyscipopt.Model, loading: Loading = nullcontext) -> Problem:
         [variable.name for variable in parts.variables],
         [parts.scip.name_of(row.constraint) for row in parts.rows],
         maximize,
-        tuple(map(Opaque, parts.others)),
+        tuple(Opaque(kind, parts.meanings.get(place)) for place, kind in enumerate(parts.others)),
         frozenset(helper_names(model)),
     )

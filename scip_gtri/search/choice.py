@@ -1,6 +1,6 @@
 """Which method leads, and which may race it. Each method judges only itself; this is the one place that chooses."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,10 +29,13 @@ def last_resort(structure: Structure) -> Plan:
     return next(plan for plan in _proposals(structure, _named(LAST_RESORT)) if isinstance(plan, Plan))
 
 
-def first_plan(structure: Structure, requested: str, refuses: bool = False) -> Plan:
+def first_plan(
+    structure: Structure, requested: str, refuses: bool = False, without: Collection[type[Method]] = ()
+) -> Plan:
     """If the solve `refuses`, a model too large for the requested method is an error."""
     reason = ""
-    for proposal in _proposals(structure, METHODS if requested == AUTO else _named(requested)):
+    methods = METHODS if requested == AUTO else _named(requested)
+    for proposal in _proposals(structure, [method for method in methods if method not in without]):
         if isinstance(proposal, Plan) and requested != AUTO:
             return replace(proposal, reason="as requested", patience=np.inf)
         if isinstance(proposal, Plan) and proposal.leads:
@@ -43,7 +46,7 @@ def first_plan(structure: Structure, requested: str, refuses: bool = False) -> P
             )
         reason = reason or proposal.reason
     plan = last_resort(structure)
-    return replace(plan, reason=reason or plan.reason or f"method {requested} does not apply", patience=np.inf)
+    return replace(plan, reason=reason or plan.reason or f"method {requested} has not settled it", patience=np.inf)
 
 
 def _other_plans(structure: Structure) -> Iterator[Plan]:

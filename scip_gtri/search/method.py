@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Plan:
     """Whether it has joined a race, so that it should not spend long on its root."""
     precise: bool = False
     """Whether SCIP's tolerances are tightened and its dual reductions off, because a search has left the gap open."""
+    data: Any = None
+    """What the method has found out and wants to keep. A worker's plan does not have it."""
 
     def __str__(self) -> str:
         text = f"Method {self.method.name}: {self.reason}."
@@ -74,6 +76,8 @@ class Method(ABC):
     """Whether it is asked only about models that have nothing but linear and quadratic rows."""
     races: ClassVar[bool] = True
     """Whether it may join a race, or take over from a search that has failed."""
+    is_a_try: ClassVar[bool] = False
+    """Whether `auto` should choose again without it if it fails, rather than suspect the model's numbers."""
     shares_boxes: ClassVar[bool] = True
     """Whether workers gain by dividing its open boxes, if it has any."""
 

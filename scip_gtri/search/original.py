@@ -9,6 +9,7 @@ import numpy as np
 from scip_gtri.presolve.catalogue import EPIGRAPH
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.step import Context
+from scip_gtri.problem.constraints import Opaque, Semicontinuous
 from scip_gtri.problem.feasibility import excess, is_feasible, snapped, with_tolerances
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import Qcqp
@@ -28,10 +29,15 @@ class Original:
     is_open: bool = False
     """Whether pricing or decomposition adds to the objective later."""
     listed: Callable[[np.ndarray], str] = lambda variables: f"{variables.sum()} variables"
+    semicontinuous: tuple[Semicontinuous, ...] = ()
+    """The constraints that `qcqp` lacks, if they are all of this kind."""
 
     @staticmethod
     def of(problem: Problem, feastol: float, is_open: bool = False) -> "Original":
-        return Original(with_tolerances(problem.qcqp, feastol), problem.foreign, is_open, problem.listed)
+        meanings = [other.meaning if isinstance(other, Opaque) else other for other in problem.others]
+        known = tuple(meaning for meaning in meanings if isinstance(meaning, Semicontinuous))
+        known = known if len(known) == len(meanings) and not is_open else ()
+        return Original(with_tolerances(problem.qcqp, feastol), problem.foreign, is_open, problem.listed, known)
 
     @property
     def is_pure(self) -> bool:

@@ -32,7 +32,8 @@ class Scheduler:
         self._waiting: list[Plan] | None = None if races else []
         """The plans that have yet to join the race; None until the leader's patience has run out."""
         self._fallbacks: Iterator[Plan] | None = None
-        self._has_begun = False
+        self._races, self._has_begun = races, False
+        self._failed_tries: list[type[Method]] = []
         self.start(plan)
 
     def run(self, work: float = np.inf) -> None:
@@ -95,7 +96,8 @@ class Scheduler:
         if overtime < 0:
             return
         if self._waiting is None:
-            self._waiting = choice.racers(self.state.structure, leader.plan)
+            plans = choice.racers(self.state.structure, leader.plan)
+            self._waiting = [plan for plan in plans if plan.method not in self._failed_tries]
         name = leader.plan.method.name
         reason = f"the bound of {name} no longer improves" if leader.is_stalled else f"{name} has not finished"
         for plan in [plan for plan in self._waiting if plan.delay <= overtime]:
@@ -147,12 +149,18 @@ class Scheduler:
         """Let the next plan take the place of a search that has left the gap open. None if the solve goes on."""
         if failed is not None:
             self.race.remove(failed)
+            if failed.is_a_try and self._fallbacks is None and self.state.original.is_pure:
+                self._failed_tries.append(failed.plan.method)
+                if self.race.leader is None and not self.state.limits.stopped():
+                    self._waiting, asked = None if self._races else [], choice.AUTO if self._races else failed.name
+                    self.start(choice.first_plan(self.state.structure, asked, without=self._failed_tries))
+                return None if self.race.leader is not None else self.state.limits.reached or Status.INACCURATE
             self._fallbacks = self._fallbacks or fallbacks.after_open_gap(self.state, failed.plan)
         self._waiting = []
         if self.confirms and not any(search.plan.uses_lp for search in self.race):
             if self.state.limits.stopped() and self.race.leader is None:
                 return self.state.limits.reached or Status.INACCURATE
-            running = {search.plan.method for search in self.race}
+            running = {*self._failed_tries, *(search.plan.method for search in self.race)}
             if plan := next((plan for plan in self._fallbacks or () if plan.method not in running), None):
                 self.start(plan)
         return Status.INACCURATE if self.race.leader is None else None

@@ -48,8 +48,10 @@ class SearchState:
     structure: Structure
     limits: Limits
     gaps: GapLimits
-    take_model: Callable[[], Any]
-    """Gives a method that keeps a tree its SCIP model, with our plugins and the user's settings."""
+    take_model: Callable[[bool], Any]
+    """Gives a method that keeps a tree its SCIP model, with our plugins and the user's settings.
+
+    Its argument says whether the method uses SCIP's LP, which needs every constraint of the user's."""
     node_limit: float = np.inf
     objective_limit: float = np.inf
     """Only solutions below this value are wanted."""

@@ -3,6 +3,8 @@
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.loading import current_loading
 
@@ -40,3 +42,15 @@ def eye_array(size: int) -> Sparse:
 
 def vstack(matrices: list[Sparse]) -> Sparse:
     return _load_sparse().vstack(matrices, format="csr")
+
+
+def lines_of(matrix: Sparse, chosen: Ints) -> tuple[Ints, Ints, Floats]:
+    """The entries of some compressed rows or columns: each one's line among the chosen, its index, and its value.
+
+    SciPy's indexing takes several times as long on the small parts that a node needs.
+    """
+    starts = matrix.indptr[chosen]
+    counts = matrix.indptr[chosen + 1] - starts
+    line = np.repeat(np.arange(len(chosen)), counts)
+    entries = np.arange(len(line)) + (starts - np.cumsum(counts) + counts)[line]
+    return line, matrix.indices[entries], matrix.data[entries]

@@ -65,6 +65,19 @@ SLIVER = 1e-5
 """A range that only a row's tolerance keeps open is closed, if it has shrunk to this share. No exact point is lost."""
 WATCHED = 1e-7
 """A watched optimum comes from another solver, so a step must lose it by more than this share."""
+NEARLY_CONVEX = 1e-4
+"""A matrix with unit diagonal and no eigenvalue further below zero goes to a convex solver. The bound pays for them."""
+SINGULAR = 1e-12
+"""A slope or an eigenvalue this small beside its own terms is what rounding leaves of zero."""
+
+# What a convex bound rests on, where a variable has neither a near bound nor curvature
+
+DUAL_RESIDUAL = 1e-8
+"""A slope of the Lagrangian towards a missing bound is negligible at this share of the terms that add up to it."""
+DUAL_NOISE = 1e-3
+"""So is one at this share of the objective's smallest slope, if it is that small beside the largest terms too."""
+REACH = 100.0
+"""Such a slope is paid for over this multiple of the variable's value, or of 1 if that is more."""
 
 # Size
 

@@ -55,7 +55,11 @@ def conclude(run: Run, lp_has_failed: bool = False) -> Status:
         if not original.is_pure:  # only SCIP can follow a ray through these constraints
             return status
         return Status.INFEASIBLE_OR_UNBOUNDED if run.state.best is None else Status.INACCURATE
-    if status in (Status.OPTIMAL, Status.INFEASIBLE) and not original.is_pure and is_badly_scaled(original.qcqp):
+    if (
+        status in (Status.OPTIMAL, Status.INFEASIBLE)
+        and not (original.is_pure or run.host.ours)
+        and is_badly_scaled(original.qcqp)
+    ):
         run.say("SCIP cannot be trusted in these units, and only it can express the model; rescale the variables.")
         lp_has_failed = True
     if lp_has_failed:

@@ -54,12 +54,14 @@ class TreeMethod(Method):
     """SCIP's parameters for it, beyond those that `setups` derives from the plan."""
     relaxation: ClassVar[Relaxation | None] = None
     """What bounds its nodes, apart from SCIP's LP."""
+    fits_users_model: ClassVar[bool] = True
+    """Whether its tree may be the user's own, where SCIP's handlers get the nodes that it cannot split."""
     search_delay: ClassVar[float] = 0.0
     """The work before our local search begins."""
 
     def __init__(self, plan: Plan, view: View) -> None:
         super().__init__(plan, view)
-        self.session: Session = view.state.take_model()
+        self.session: Session = view.state.take_model(plan.uses_lp)
         session, model = self.session, self.session.model
         if session.is_ours:
             solutions = _fill(model, plan, view)

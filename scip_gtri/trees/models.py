@@ -37,15 +37,17 @@ class Models:
         """The model that the next method gets, instead of a new one."""
         self._made: list[Session] = []
 
-    def take(self) -> Session:
+    def take(self, uses_lp: bool = True) -> Session:
         session, self.spare = self.spare, None
         if session is None:
             self._made.append(session := self.new_session())
             session.parameters.inherit(self.first.parameters, _NOT_INHERITED)
         return session
 
-    def take_first(self) -> Session:
-        """For a problem that only the user's model can express."""
+    def take_first(self, uses_lp: bool = True) -> Session:
+        """For a problem that only the user's model can express to SCIP."""
+        if not uses_lp:
+            return self.take()
         if self.spare is None and self.first.model.getStage() != pyscipopt.SCIP_STAGE.PROBLEM:
             self.first.model.freeTransform()
         self.spare = None

@@ -26,6 +26,8 @@ class Solutions:
         """The best of the points that we have given the host; it may have a better one."""
         self._repaired: list[Floats] = []
         self._is_offering = False
+        self._is_complete = self.original.is_pure or host.ours
+        """Whether the host has no constraint beyond those that the original problem checks."""
         self._published = np.inf
         self._seen: Point | None = None
 
@@ -49,7 +51,7 @@ class Solutions:
 
     def _offer_original(self, x: Floats, heuristic: pyscipopt.Heur | None = None) -> bool:
         host, checked = self.host, self.original.checked(x, repair=True)
-        if checked is None or not host.satisfies_added(checked):
+        if checked is None or not (self.state.admits(checked) if host.ours else host.satisfies_added(checked)):
             return False
         point = Point(checked, self.original.value(checked))
         if not abs(value := self.view.from_user(point.value)) < host.scip.infinity:
@@ -102,7 +104,7 @@ class Solutions:
                 break
             x = self.original_point(solution)
             point = original.checked(x, rank < _REPAIRED_SOLUTIONS, thorough and rank == 0)
-            if original.is_pure:
+            if self._is_complete:
                 found += [] if point is None else [Point(point, original.value(point))]
             elif point is not None and not original.is_open and self._passes_scip(point):
                 found.append(Point(point, original.value(point)))
@@ -121,9 +123,9 @@ class Solutions:
         original, x, claimed = self.original, self.original_point(solution), self.host.value(solution)
         share = 0.1 * max(self.state.gaps.relative, DEFAULT_GAP)
         worst = claimed + share * abs(claimed) + self.view.from_user(2 * ABSOLUTE_GAP)
-        if (point := original.checked(x)) is not None and (self._value(point) <= worst or not original.is_pure):
+        if (point := original.checked(x)) is not None and (self._value(point) <= worst or not self._is_complete):
             return True
-        if original.is_pure and (point := original.checked(x, repair=True)) is not None:
+        if self._is_complete and (point := original.checked(x, repair=True)) is not None:
             self._repaired.append(point)
             return solution is None and self._value(point) <= worst
         return False

@@ -47,13 +47,13 @@ class Tree:
         feastol = run.parameters("numerics/feastol")
         problem = run.problem if self.without_lp else with_scips_tolerances(run.problem, feastol)
         with run.loading():
-            self.bounder = relaxation.bounder(
-                Setting(problem, run.parameters, self.host.scip.stopped, self.gate, run.state.record, run.say)
-            )
+            tools = self.host.scip.stopped, self.gate, run.state.record, run.say, self._offer, run.plan.data
+            self.bounder = relaxation.bounder(Setting(problem, run.parameters, *tools))
         self.bounder.on_rise = self._on_rise
         if run.original.foreign:
             run.say(f"Left out of the bound and enforced by SCIP: {run.original.foreign} constraints.")
-        if (missing := ~run.problem.box.finite & (run.problem.in_objective | run.problem.quadratic)).any():
+        missing = ~run.problem.box.finite & (run.problem.in_objective | run.problem.quadratic)
+        if missing.any() and self.bounder.needs_bounds:
             run.say(f"No finite bounds on {run.original.listed(missing)}: rows that hold them are left to SCIP.")
 
     def forget_nodes(self) -> None:
@@ -83,6 +83,10 @@ class Tree:
         self.search(guide)
         return self._incumbent()
 
+    def _offer(self, x: Floats) -> Incumbent:
+        self._try(x)
+        return self._incumbent()
+
     def _on_rise(self, bound: float, guide: Guide | None = None) -> None:
         """The bound holds for the current node, which is still being solved."""
         if np.isfinite(bound) and self.host.is_solving and bound < self.run.target():
@@ -94,7 +98,7 @@ class Tree:
         """None if there is no bound to be had."""
         if self.obstacle or self._failures >= _MAX_FAILURES or self.run.ending or self.run.opening:
             return None
-        if len(self._open_ended) and not box.finite[self._open_ended].all():
+        if self.bounder.needs_bounds and len(self._open_ended) and not box.finite[self._open_ended].all():
             return None
         before, given = self.bounder.work, self._given.pop(self._node, None)
         inheritance = given or (None if parent is None else self.warm_starts.take(parent))
@@ -177,11 +181,13 @@ class Tree:
 
     def _branch_without_lp(self, node: NodeBound | None) -> int | None:
         run, box = self.run, self._box() if node is None else node.box
-        if split := (node and node.split) or halve_widest(run.problem, box):
+        may_halve = node is None or self.bounder.splits_any_range
+        if split := (node and node.split) or (may_halve and halve_widest(run.problem, box)):
             pieces = self.gate.divide(box, split.pieces, split.rule)
             self.record.split(split.variable, split.rule, pieces, self.host.branch(box, pieces))
             return int(SCIP_RESULT.BRANCHED if pieces else SCIP_RESULT.CUTOFF)
-        self._try(x := snapped(run.problem, 0.5 * (np.nan_to_num(box.lower) + np.nan_to_num(box.upper))))
+        middle = 0.5 * np.where(box.finite, box, 0.0).sum(axis=0)
+        self._try(x := snapped(run.problem, box.clip(middle)))
         if run.state.record and not box.free.any():
             self.bound_of(box)  # a proof needs a reason to drop even a single point
         bound = self.host.from_scip(self.host.model.getCurrentNode().getLowerbound())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.sparse import csc_matrix, diags_array, triu, vstack
 from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.program import Answer, Program
 from scip_gtri.relaxation.sdp import packing
+from scip_gtri.support.arrays import Floats
+from scip_gtri.support.sparse import Sparse
 from scip_gtri.support.waiting import told_if_left
 
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
@@ -56,6 +59,31 @@ def solve_program(program: Program, stopped: Callable[[], bool]) -> Answer:
     return answer or Answer(np.zeros(len(program.objective)), np.zeros(len(program.lower)), False, 0)
 
 
+def run_clarabel(
+    hessian: Sparse,
+    cost: Floats,
+    matrix: Sparse,
+    sides: Floats,
+    cones: list[Any],
+    accuracy: float,
+    stopped: Callable[[], bool],
+) -> tuple[Any, int]:
+    """Its solution, and the number of entries in its factor."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = False
+    settings.max_threads = 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    try:
+        solver = clarabel.DefaultSolver(hessian, cost, matrix, sides, cones, settings)
+        with polling(stopped) as callback:
+            solver.set_termination_callback(callback)
+            return solver.solve(), solver.get_info().linsolver.nnzL
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # how a failure inside Rust arrives
+            raise
+        raise BackendError(f"Clarabel failed: {error}") from None
+
+
 def _solve(program: Program, stopped: Callable[[], bool]) -> Answer:
     matrix, size, equal = program.matrix, len(program.objective), program.equal
     groups = [
@@ -72,21 +100,9 @@ def _solve(program: Program, stopped: Callable[[], bool]) -> Answer:
         cones.append(clarabel.PSDTriangleConeT(program.order))
     hessian = csc_matrix((size, size)) if program.hessian is None else csc_matrix(triu(2 * program.hessian))
 
-    settings = clarabel.DefaultSettings()
-    settings.verbose = settings.chordal_decomposition_enable = False
-    settings.max_threads = 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = program.accuracy
-    try:
-        solver = clarabel.DefaultSolver(
-            hessian, program.objective, csc_matrix(vstack(blocks)), np.concatenate(sides), cones, settings
-        )
-        with polling(stopped) as callback:
-            solver.set_termination_callback(callback)
-            solution = solver.solve()
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":  # how a failure inside Rust arrives
-            raise
-        raise BackendError(f"Clarabel failed: {error}") from None
+    solution = run_clarabel(
+        hessian, program.objective, csc_matrix(vstack(blocks)), np.concatenate(sides), cones, program.accuracy, stopped
+    )[0]
     status, z = str(solution.status), np.array(solution.z)
     if status in _UNBOUNDED or not np.isfinite(z).all():
         raise BackendError(f"Clarabel ended with the status {status}")

@@ -1,0 +1,1 @@
+"""Bounds for convex problems, from a convex solver's multipliers. Nothing here needs a compiled kernel."""
