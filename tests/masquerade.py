@@ -14,7 +14,7 @@ from scip_gtri.api.solving import Solve
 from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.scip.extraction import extract
 from scip_gtri.search.challenge import REFUTED
-from tests import originals
+from tests import convex_models, originals
 from tests.differential import long_run, scip_can_hold
 from tests.disguises import disguised
 from tests.support import as_problem, build
@@ -32,6 +32,8 @@ def _original(number, with_public):
     if number % 200 == 7:  # five-point rows from order 56 on, and the low-rank bound above 300 or `maxorder`
         blocks, settings = ((7, {}), (7, _LOW_RANK), (7, {}), (7, _LOW_RANK), (34, {}))[number // 200 % 5]
         return originals.planted(number, blocks), {"method": "sdp", "settings": settings, "node_limit": 3}
+    if number % 7 == 3:
+        return convex_models.convex(number), {"method": ("auto", "convex")[number % 2]}
     if with_public and number % 5 == 1 and (files := originals.public_files()):
         return originals.public(files[number // 5 % len(files)]), {}
     return originals.bowl(number) if number % 8 == 0 else originals.hostile(number), {}
