@@ -76,6 +76,21 @@ def portfolio(random, assets):
     return Qcqp.build(Terms.dense(form, cost), rows, Box(np.zeros(size), np.ones(size)), np.arange(size) >= assets)
 
 
+def queues(random):
+    """Servers that are opened to share a load. Each delay is a cone whose half only a row chooses."""
+    count = int(random.integers(2, 4))
+    unit, rows = np.eye(3 * count).reshape(3, count, -1), []
+    for u, q, b in zip(*unit, strict=True):
+        rows += [
+            Row(Terms.dense(np.outer(u, q + b) - np.outer(q, b), 0 * u), -np.inf, 0.0),
+            linear_row(u - b, -np.inf, 0),
+        ]
+    rows.append(linear_row(unit[0].sum(axis=0), random.integers(3, 12) / 8, np.inf))
+    cost = np.concatenate([np.zeros(count), *random.integers(1, 6, (2, count))])
+    box, integer = Box(np.zeros(3 * count), np.repeat([1.0, 50, 1], count)), np.repeat([False, False, True], count)
+    return Qcqp.build(Terms.dense(np.zeros((3 * count,) * 2), cost), rows, box, integer)
+
+
 def by_plain_scip(problem):
     model = build(problem, pyscipopt.Model)
     model.setParams({"limits/gap": 1e-6, "numerics/feastol": 1e-7})
@@ -88,5 +103,6 @@ def by_plain_scip(problem):
 @lru_cache(1)
 def convex(seed):
     random = np.random.default_rng([seed, 8])
-    kind = random.integers(4)
-    return by_plain_scip(portfolio(random, 6)) if kind == 0 else lattice(random) if kind == 1 else planted(random)
+    if (kind := random.integers(9)) < 3:
+        return by_plain_scip(portfolio(random, 6) if kind else queues(random))
+    return lattice(random) if kind < 5 else planted(random)

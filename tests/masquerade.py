@@ -33,7 +33,7 @@ def _original(number, with_public):
         blocks, settings = ((7, {}), (7, _LOW_RANK), (7, {}), (7, _LOW_RANK), (34, {}))[number // 200 % 5]
         return originals.planted(number, blocks), {"method": "sdp", "settings": settings, "node_limit": 3}
     if number % 7 == 3:
-        return convex_models.convex(number), {"method": ("auto", "convex")[number % 2]}
+        return convex_models.convex(number), {"method": ("auto", "convex", "auto", "convex", "scip")[number % 5]}
     if with_public and number % 5 == 1 and (files := originals.public_files()):
         return originals.public(files[number // 5 % len(files)]), {}
     return originals.bowl(number) if number % 8 == 0 else originals.hostile(number), {}

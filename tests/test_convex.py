@@ -19,10 +19,10 @@ from pyscipopt import quicksum
 import scip_gtri
 from scip_gtri.problem.feasibility import with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
+from scip_gtri.problem.spectra import spectra
 from scip_gtri.relaxation.convex import continuous, solvers
 from scip_gtri.relaxation.convex.certificate import Certifier
 from scip_gtri.relaxation.convex.form import convex_form
-from scip_gtri.relaxation.convex.spectra import spectra
 from scip_gtri.relaxation.convex.switches import switches_of, with_larger_diagonal
 from scip_gtri.relaxation.sdp import Allowance
 from tests import convex_models, masquerade
@@ -92,6 +92,12 @@ def test_what_only_looks_convex(name, tmp_path):
     text, optimum = NOT_CONVEX[name]
     result = scip_gtri.solve(saved(text, tmp_path), method="convex")
     assert result.status == "optimal" and result.method != "convex" and close(result.objective, optimum)
+
+
+def test_scip_gets_the_cones_that_it_would_not_recognise(log, tmp_path):
+    text = lp("q - 4 u + 0.5 b", "[ u * q + u * b - q * b ] <= 0; u - b <= 0", kinds="Binary\n b")
+    result = scip_gtri.solve(saved(text, tmp_path), method="scip")
+    assert "1 rows are written as cones" in log.text and result.status == "optimal" and close(result.objective, -0.5)
 
 
 FAINT = {

@@ -29,6 +29,7 @@ class PlainScip(TreeMethod):
         catalogue.ROUNDED_DATA,
         catalogue.SCALING,
         catalogue.COARSE_ROWS,
+        catalogue.CONES,
         catalogue.SQUARES,
         catalogue.SPLITTING,
         catalogue.TINY_TERMS,

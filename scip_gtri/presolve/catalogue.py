@@ -16,6 +16,7 @@ from scip_gtri.presolve import (
     joining,
     level_set,
     linearised,
+    plain_cones,
     scaling,
     semicontinuous,
     squares,
@@ -59,6 +60,7 @@ SEMICONTINUOUS = Presolver(
     rounds=1,
 )
 """A method puts the model's own constraints in place of none."""
+CONES = Presolver("cones", "give SCIP the cones that it would not recognise", plain_cones.rewrite, rounds=1)
 SQUARES = Presolver("squares", "give SCIP a dense convex function as a sum of squares", squares.separate)
 SPLITTING = Presolver("splitting", "give SCIP a function of very many variables in pieces", wide.split)
 ROUNDED_DATA = Presolver("widening", "widen rows of which SCIP would lose points", widening.rounded_data)

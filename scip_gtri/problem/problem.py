@@ -47,5 +47,7 @@ class Problem:
 
     def listed(self, variables: Mask) -> str:
         """The chosen variables' names, for a message."""
-        found = [self.names[i] for i in np.flatnonzero(variables).tolist()]
+        found = [
+            self.names[i] if i < len(self.names) else "an added variable" for i in np.flatnonzero(variables).tolist()
+        ]
         return ", ".join(found[:3]) + (f" and {len(found) - 3} more" if len(found) > 3 else "")

@@ -8,10 +8,10 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from scip_gtri.problem.cones import Cones, cones_of
 from scip_gtri.problem.intervals import derived_box
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.relaxation.convex.cones import Cones, cones_of
-from scip_gtri.relaxation.convex.spectra import spectra
+from scip_gtri.problem.spectra import spectra
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.sparse import Sparse
 from scip_gtri.support.tolerances import NEARLY_CONVEX

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse import block_diag, csr_array, diags_array, hstack
 
+from scip_gtri.problem.cones import assembled
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.relaxation.convex.cones import assembled
 from scip_gtri.relaxation.convex.form import Conic, ConvexForm
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.support.tolerances import CANCELLATION, PADDING

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.relaxation.convex.spectra import Spectra, spectra
+from scip_gtri.problem.spectra import Spectra, spectra
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.loading import current_loading
 from scip_gtri.support.sparse import Sparse
