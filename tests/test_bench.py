@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import dask
+import numpy as np
 import psutil
 import pytest
 from distributed import WorkerPlugin
@@ -24,7 +25,8 @@ from scip_gtri.bench.report import write_report
 from scip_gtri.bench.statistics import Table
 from scip_gtri.errors import InputError
 from scip_gtri.parallel.cluster import connect
-from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run, wait_until
+from tests import convex_models
+from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run, wait_until, write
 
 LIMITS = Limits(10.0, 1e-4, 4000)
 HOSTILE = '=cmd|<img src=x onerror=alert(1)>,"$a_b$'
@@ -375,3 +377,12 @@ def test_the_legend_is_whole_and_clear_of_the_curves(names, draw):
     box = legend.get_window_extent()
     assert [text.get_text() for text in legend.get_texts()] == names
     assert not box.overlaps(axes.get_tightbbox()) and all(figure.bbox.padded(1).contains(*xy) for xy in box.corners())
+
+
+def test_clarabel_is_a_peer_on_convex_models_only(tmp_path):
+    known = convex_models.planted(np.random.default_rng(3))
+    files = write(known.problem, tmp_path / "convex.lp"), INSTANCES / "boxqp_15.lp"
+    run("bench", *files, "--methods", "clarabel", "--time-limit", 60, "--out", tmp_path / "out")
+    rows = {(row := json.loads(line))["instance"]: row for line in saved_rows(tmp_path / "out")}
+    assert rows["convex"]["status"] == "optimal" and close(rows["convex"]["objective"], known.optimum)
+    assert "only convex models" in rows["boxqp_15"]["error"]

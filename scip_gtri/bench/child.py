@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -50,14 +51,12 @@ def _run_scip(source: Problem | pyscipopt.Model, method: Method, limits: Limits)
     }
 
 
-def _load_gurobi() -> ModuleType:
-    from scip_gtri.bench import gurobi
-
-    return gurobi
+def _load_peer(name: str) -> ModuleType:
+    return import_module(f"scip_gtri.bench.{name}")
 
 
-def _run_gurobi(source: Problem | pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:
-    return _load_gurobi().solve(source if isinstance(source, Problem) else extract(source), limits)
+def _run_peer(source: Problem | pyscipopt.Model, method: Method, limits: Limits) -> dict[str, Any]:
+    return _load_peer(method.solver).solve(source if isinstance(source, Problem) else extract(source), limits)
 
 
 def _peak_memory_mb() -> float | None:
@@ -75,7 +74,7 @@ def main(job_file: str, result_file: str) -> None:
     try:
         source = source_of(job["file"])
         maximize = source.maximize if isinstance(source, Problem) else source.getObjectiveSense() == "maximize"
-        run = {"gtri": _run_gtri, "scip": _run_scip, "gurobi": _run_gurobi}[method.solver]
+        run = {"gtri": _run_gtri, "scip": _run_scip, "gurobi": _run_peer, "clarabel": _run_peer}[method.solver]
         fields = {"sense": "maximize" if maximize else "minimize", **run(source, method, limits)}
     except Exception as error:
         fields = {"status": FAILED, "error": str(error) if isinstance(error, scip_gtri.InputError) else repr(error)}

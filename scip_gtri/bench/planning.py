@@ -43,9 +43,9 @@ def find_instances(paths: Sequence[Path]) -> dict[str, Path]:
 def resolve_method(word: str) -> Method:
     if word == "gurobi" and find_spec("gurobipy") is None:
         raise InputError("the method gurobi needs the package gurobipy: pip install gurobipy")
-    if word in ("scip", "gurobi"):
+    if word in ("scip", "gurobi", "clarabel"):
         return Method(word, word)
-    known = [*METHOD_NAMES, "gurobi", *settings.presets()]
+    known = [*METHOD_NAMES, "gurobi", "clarabel", *settings.presets()]
     if word not in known and not Path(word).is_file():
         raise InputError(
             f"{word} is neither a method ({', '.join(known)}) nor a settings file{did_you_mean(word, known)}"

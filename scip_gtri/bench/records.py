@@ -32,7 +32,7 @@ class Limits:
 class Method:
     name: str
     solver: str
-    """gtri, scip or gurobi."""
+    """gtri, scip, gurobi or clarabel."""
     parameters: dict[str, Any] = field(default_factory=dict)
 
 

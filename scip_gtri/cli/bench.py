@@ -60,7 +60,7 @@ def _report(store: Store) -> int:
     "--methods",
     default="auto,scip",
     show_default=True,
-    help="Our methods, presets, settings files, scip or gurobi, with commas between.",
+    help="Our methods, presets, settings files, scip, gurobi or clarabel, with commas between.",
 )
 @click.option(
     "--time-limit",

@@ -140,7 +140,8 @@ class ConvexBounder(Bounder):
         if (chosen := problem.integer & box.free & (box.finite | (is_solved and not np.array_equal(inside, x)))).any():
             k = int(np.where(chosen, box.upper - box.lower, -1.0).argmax())
             return split_at(box, k, min(np.round(inside[k]), box.upper[k] - 1) + 0.5, 0.0)
-        if not np.array_equal(inside, x):  # fixing has moved the solution, so the box is solved again
+        # If fixing has moved the solution, or a limit has cut the solver short, the box is solved again.
+        if not np.array_equal(inside, x) or self.solver.stopped():
             return Split(0, (box,), SPLIT, 0.0, 0.0)
         form = self.solver.form
         if (chosen := (form.curvature < 0) & ~form.is_flat & splittable(problem, box)).any():
