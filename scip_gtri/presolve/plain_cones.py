@@ -14,7 +14,7 @@ from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.support.loading import current_loading
 
 _PRODUCTS = 3, 10
-"""Only rows with this many mixed products are tried. With fewer SCIP sees the cone, and longer ones are seldom any."""
+"""Only rows with this many products, and no square, are tried. SCIP sees the cone in most others that are one."""
 
 
 def _load_cones() -> ModuleType:
@@ -28,6 +28,7 @@ def rewrite(problem: Qcqp, context: Context) -> Step | None:
     count, size, mixed = problem.function_count, problem.size, (problem.right != ONE) & (problem.right != problem.left)
     owner, products = problem.owner[mixed], np.bincount(problem.owner[mixed], minlength=count)
     rows = (products >= _PRODUCTS[0]) & (products <= _PRODUCTS[1]) & (np.isinf(problem.lhs) != np.isinf(problem.rhs))
+    rows &= np.bincount(problem.owner, problem.left == problem.right, count) == 0
     if not (context.may_move and rows.any()):
         return None
     # Products that form no cycle, as in pooling, have more than one negative eigenvalue or are seen by SCIP.

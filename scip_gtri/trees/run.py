@@ -134,15 +134,15 @@ class Run:
     def report(self, has_returned: bool = False, is_paused: bool = False) -> None:
         """Tell the search state where the tree stands. While it `is_paused`, its current node is still open."""
         host, model = self.host, self.host.model
-        if model.getStage() not in (pyscipopt.SCIP_STAGE.SOLVING, pyscipopt.SCIP_STAGE.SOLVED):
+        if not (has_returned or host.is_solving):  # SCIP may also return from its presolve, at a gap limit
             return
         # While SCIP puts back a node that a limit has cut short, its bound leaves that node out.
         if has_returned or not host.scip.stopped():
             is_lent = self._lent_bound > -np.inf and self.bound <= self._lent_bound + PADDING * abs(self._lent_bound)
             self._bound = self._bound if is_lent else self.bound
-        root = min(host.scip.number(host.sense * model.getDualboundRoot()) - self._price, self._bound)
         nodes, still_open = self.nodes - is_paused, model.getNNodesLeft() + is_paused if host.is_solving else 0
-        self.view.report(self._bound, max(nodes, 0), still_open, root if nodes > 1 else None)
+        root = host.scip.number(host.sense * model.getDualboundRoot()) - self._price if nodes > 1 else None
+        self.view.report(self._bound, max(nodes, 0), still_open, None if root is None else min(root, self._bound))
 
     def take_over_result(self, bound: float) -> None:
         """Give the user's model the solve's bound and nodes, only as it ends.
