@@ -211,6 +211,16 @@ def test_free_integers_get_their_box_from_a_solution():
     assert result.objective == feasible_points(problem, Box(centre - 5, centre + 5))[1].min()
 
 
+def test_least_squares_in_binaries_go_to_the_sdp_even_when_written_with_residuals():
+    design, size = np.random.default_rng(0).integers(-9, 10, (12, 12)), 12
+    rows = [linear_row(np.append(design[k], -np.eye(size)[k]), k, k) for k in range(size)]
+    is_binary = np.arange(2 * size) < size
+    box = Box(np.where(is_binary, 0.0, -np.inf), np.where(is_binary, 1.0, np.inf))
+    problem = Qcqp.build(Terms.dense(np.diag(~is_binary * 1.0), np.zeros(2 * size)), rows, box, is_binary)
+    result = solve_problem(problem)
+    assert result.method == "sdp" and close(result.objective, solve_problem(problem, method="convex").objective)
+
+
 def sparse_portfolio(assets, seed=0):
     random = np.random.default_rng(seed)
     return convex_models.gram(random, 3, assets) + np.diag(random.uniform(20, 60, assets)), random.uniform(0, 9, assets)

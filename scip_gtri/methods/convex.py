@@ -160,9 +160,11 @@ class ConvexTree(TreeMethod):
             is_bent = ((form.curvature < 0) & ~form.is_flat).any()
             reason = "rounded data leave the objective slightly nonconvex"
             return Plan(cls, chain, reason, True, patience, _RACERS_SHARE, data=form) if is_bent else Unfit()
-        # Among binaries alone x^2 = x, of which only the SDP makes use.
         problem, in_objective = chain.problem, form.conic.hessian.diagonal() > 0
         curved = problem.quadratic if problem.quadratic.sum() > _MANY_IN_CONES else in_objective
-        leads = bool((curved & ~problem.binary).any() and curved.sum() >= _CURVED_SHARE * problem.box.free.sum())
+        # Among binaries x^2 = x, of which only the SDP makes use. That holds too if equalities define all the others.
+        others, equalities = problem.box.free & ~problem.binary, (form.conic.lhs == form.conic.rhs).sum()
+        is_binary = not (curved & others).any() or (problem.binary.any() and others.sum() <= equalities)
+        leads = bool(not is_binary and curved.sum() >= _CURVED_SHARE * problem.box.free.sum())
         reason = "the model is convex but for its integers" if leads else ""
         return Plan(cls, chain, reason, leads, patience, _RACERS_SHARE, data=form)

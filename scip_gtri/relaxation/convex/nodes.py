@@ -42,8 +42,11 @@ class NodeSolver:
         self._tolerance = form.problem.tolerance[form.functions]
         self.rests_on_tolerance = False
         is_small = size <= _MAX_ACTIVE_SET[0] and size * len(form.conic.lhs) <= _MAX_ACTIVE_SET[1]
-        is_qp = not len(self._extended.cones.starts) and form.conic.hessian.nnz > 0
-        self._active_set = ActiveSet(form.conic, -2 * np.minimum(form.curvature, 0.0)) if is_small and is_qp else None
+        # With a singular Hessian DAQP takes proximal steps, which cost a hundred times as much.
+        is_fixed = ~form.problem.box.free
+        is_definite = ((form.curvature != 0) & ~form.is_flat | is_fixed).all()
+        suits = is_small and is_definite and not len(self._extended.cones.starts)
+        self._active_set = ActiveSet(form.conic, is_fixed - 2 * np.minimum(form.curvature, 0.0)) if suits else None
 
     @property
     def has_perspective(self) -> bool:
