@@ -12,6 +12,7 @@ import numpy as np
 from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.semicontinuous import with_binaries
+from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.structure import may_be_convex
 from scip_gtri.relaxation.bounder import Bounder, Setting
 from scip_gtri.result import Status
@@ -45,6 +46,9 @@ def _load(module: str) -> Any:
 
 
 def _recognised(structure: Structure) -> tuple[Chain, ConvexForm] | None:
+    """A linear model is left to SCIP, unless this method is asked for."""
+    if structure.parameter("gtri/method") != Convex.name and not structure.presolved(()).problem.quadratic.any():
+        return None
     original, chain = structure.original, structure.presolved([catalogue.FIXED])
     if not (original.is_pure or original.semicontinuous) or not may_be_convex(problem := chain.problem):
         return None
@@ -55,8 +59,7 @@ def _recognised(structure: Structure) -> tuple[Chain, ConvexForm] | None:
         chain = added
     if (~problem.is_linear & (problem.lhs == problem.rhs)).any():  # a variable may only name a convex function
         chain = chain.then([catalogue.SUBSTITUTION, catalogue.EPIGRAPH], structure.context)
-    is_discrete = (chain.problem.integer & chain.problem.box.free).any()
-    return _with_form(chain.then(ConvexTree.presolvers if is_discrete else (), structure.context))
+    return _with_form(chain.then(ConvexTree.presolvers if _is_discrete(chain.problem) else (), structure.context))
 
 
 def _with_form(chain: Chain) -> tuple[Chain, ConvexForm] | None:
@@ -65,8 +68,8 @@ def _with_form(chain: Chain) -> tuple[Chain, ConvexForm] | None:
     return None if form is None else (chain, form)
 
 
-def _is_discrete(form: ConvexForm) -> bool:
-    return bool((form.problem.integer & form.problem.box.free).any())
+def _is_discrete(problem: Qcqp) -> bool:
+    return bool((problem.integer & problem.box.free).any())
 
 
 class Convex(Method):
@@ -75,12 +78,10 @@ class Convex(Method):
 
     @classmethod
     def propose(cls, structure: Structure) -> Plan | Unfit:
-        if structure.parameter("gtri/method") != cls.name and not structure.presolved(()).problem.quadratic.any():
-            return Unfit()
         if (found := structure.once(_recognised)) is None:
             return Unfit(_NOT_CONVEX if structure.parameter("gtri/method") == cls.name else "")
         chain, form = found
-        if _is_discrete(form):
+        if _is_discrete(chain.problem):
             return Unfit()
         return Plan(cls, chain, "the objective and all rows are convex", leads=structure.lp_is_optional, data=form)
 
@@ -149,14 +150,11 @@ class ConvexTree(TreeMethod):
 
     @classmethod
     def propose(cls, structure: Structure) -> Plan | Unfit:
-        is_requested = structure.parameter("gtri/method") == cls.name
-        if not (is_requested or structure.presolved(()).problem.quadratic.any()) or not structure.lp_is_optional:
-            return Unfit()
-        if (found := structure.once(_recognised)) is None:
+        if not structure.lp_is_optional or (found := structure.once(_recognised)) is None:
             return Unfit()
         chain, form = found
         patience = _PATIENCE + _PATIENCE_PER_TERM * len(chain.problem.coef) if structure.original.is_pure else np.inf
-        if not _is_discrete(form):
+        if not _is_discrete(chain.problem):
             is_bent = ((form.curvature < 0) & ~form.is_flat).any()
             reason = "rounded data leave the objective slightly nonconvex"
             return Plan(cls, chain, reason, True, patience, _RACERS_SHARE, data=form) if is_bent else Unfit()

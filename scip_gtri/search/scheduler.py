@@ -137,8 +137,7 @@ class Scheduler:
         if (point := challenge.refutation(state, min(bound, state.objective_limit))) is None:
             return False
         challenge.warn_of_refutation(state)
-        for report in state.reports:
-            report.is_void = True
+        state.void_bounds()
         state.add(point)
         self.go_on_with(None)
         if not self.was_refuted:
@@ -189,8 +188,7 @@ class Scheduler:
     def _feasible_or_not(self) -> Status:
         """SCIP has found a ray of improvement, which counts only from a solution."""
         state, original = self.state, self.state.original
-        for report in state.reports:
-            report.is_void = True
+        state.void_bounds()
         found = self.without_objective()
         status = sub_solve(found, choice.first_plan(found.structure, choice.AUTO))
         if found.best is None:

@@ -107,6 +107,11 @@ class SearchState:
         allowed = self.gaps._replace(relative=max(self.gaps.relative, DEFAULT_GAP)).allowed(self.value)
         return self.value < self.objective_limit and bound > self.value + allowed
 
+    def void_bounds(self) -> None:
+        """None of the bounds so far counts any more."""
+        for report in self.reports:
+            report.is_void = True
+
     @property
     def leader(self) -> Report:
         """The report with the best bound that stands."""
