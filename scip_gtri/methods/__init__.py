@@ -1,5 +1,6 @@
 """The methods, a file each. To add one, write a subclass of `Method` or `TreeMethod`, and register it here."""
 
+from scip_gtri.methods.chordal import Chordal
 from scip_gtri.methods.components import Components
 from scip_gtri.methods.convex import Convex, ConvexTree, ScaledConvex
 from scip_gtri.methods.low_rank import LowRank
@@ -17,5 +18,5 @@ def register(method: type[Method], first: bool = False) -> None:
         METHOD_NAMES.append(method.name)
 
 
-for _method in (Convex, ScaledConvex, Components, ConvexTree, LowRank, Sdp, Qcr, Cuts, PlainScip):
+for _method in (Convex, ScaledConvex, Components, ConvexTree, Chordal, LowRank, Sdp, Qcr, Cuts, PlainScip):
     register(_method)

@@ -91,25 +91,35 @@ def has_low_rank_bound(problem: Qcqp, parameter: Callable[[str], Any]) -> bool:
     return bool(is_bounded and parameter("relaxing/gtri/backend") == "admm")
 
 
-def obstacle(structure: Structure, problem: Qcqp) -> str:
-    """Why the engine cannot bound this problem at all, or nothing."""
+def lack_of_products(structure: Structure, problem: Qcqp) -> str:
+    """Why there is no moment matrix, or nothing."""
     if structure.original.is_empty:
         return "the bounds leave a variable no value"
     if structure.original.is_open:
         return "the model uses pricing or Benders' decomposition"
-    return too_large(problem, structure.parameter) if (problem.quadratic & problem.box.free).any() else _NO_PRODUCTS
+    return "" if (problem.quadratic & problem.box.free).any() else _NO_PRODUCTS
 
 
-def need_for_lp(structure: Structure, problem: Qcqp) -> str:
-    """Why SCIP's LP must run beside the SDP, or nothing."""
+def obstacle(structure: Structure, problem: Qcqp) -> str:
+    """Why the engine cannot bound this problem at all, or nothing."""
+    return lack_of_products(structure, problem) or too_large(problem, structure.parameter)
+
+
+def needs_scip(structure: Structure, problem: Qcqp) -> str:
+    """Why no relaxation on a box can do without SCIP's LP, or nothing."""
     if structure.original.foreign:
         return f"it has {structure.original.foreign} constraints"
     if not structure.lp_is_optional:
         return "the settings ask for SCIP's LP or presolve"
-    used = problem.in_rows | problem.in_objective
-    if (missing := used & ~problem.box.finite).any():
-        return f"no finite bounds are known for {structure.original.listed(missing)}"
-    linear = used & ~problem.in_matrix & problem.box.free
+    missing = (problem.in_rows | problem.in_objective) & ~problem.box.finite
+    return f"no finite bounds are known for {structure.original.listed(missing)}" if missing.any() else ""
+
+
+def need_for_lp(structure: Structure, problem: Qcqp) -> str:
+    """Why SCIP's LP must run beside the engine, or nothing."""
+    if reason := needs_scip(structure, problem):
+        return reason
+    linear = (problem.in_rows | problem.in_objective) & ~problem.in_matrix & problem.box.free
     return f"{linear.sum()} of its variables appear only linearly" if linear.sum() > order_of(problem) else ""
 
 

@@ -152,19 +152,24 @@ def _by_cholesky(form: Floats) -> float:
     return -4 * order * shift
 
 
+def least_by_eigenvalues(forms: Floats) -> Floats:
+    """For each form of a stack, a lower bound on <form, M> over PSD matrices with entries in [-1, 1]."""
+    order, (values, vectors) = forms.shape[-1], np.linalg.eigh(forms)
+    factors = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
+    by_entries = -np.abs(forms - factors @ factors.mT).sum(axis=(1, 2))
+    rounding = 8 * order**2 * EPSILON * np.abs(values).sum(axis=1)
+    return np.maximum(by_entries, order * np.minimum(values[:, 0], 0.0)) - rounding
+
+
 def _least_in_box(form: Floats, equalities: Equalities | None) -> tuple[float, float]:
-    """A lower bound on <form, M> over PSD matrices with entries in [-1, 1], and the price of the tolerance."""
-    order, error, price = len(form), 0.0, 0.0
+    """As `least_by_eigenvalues`, for matrices that meet the equalities; and the price of their tolerance."""
+    error, price = 0.0, 0.0
     if equalities is not None:
         form, weights = _restrict(form, equalities.matrix, equalities.inverse)
         error, price = _prices(equalities, np.abs(weights).sum(axis=0))
     if (least := _by_cholesky(form)) > -np.inf:
         return least - error, price
-    values, vectors = np.linalg.eigh(form)
-    factor = vectors * np.sqrt(np.maximum(values, 0.0))
-    by_entries = -np.abs(form - factor @ factor.T).sum()
-    rounding = 8 * order**2 * EPSILON * float(np.abs(values).sum())
-    return float(max(by_entries, order * min(values[0], 0.0))) - rounding - error, price
+    return float(least_by_eigenvalues(form[None])[0]) - error, price
 
 
 def _least_in_shape(form: Floats, equalities: Equalities | None, shape: Shape) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from scip_gtri.support.arrays import Floats
 
 if TYPE_CHECKING:
     from scip_gtri.relaxation.backends.cutting_planes import CuttingPlanes
+    from scip_gtri.relaxation.backends.program import ProgramSolver
     from scip_gtri.relaxation.low_rank.bounder import LowRankBounder
 
 
@@ -63,10 +64,15 @@ class Configuration:
         )
         return f"The root SDP is solved by the bundle method; its oracle is {engine}{why}.{nodes}"
 
+    @property
+    def program_solver(self) -> ProgramSolver:
+        """The interior-point solver, for what the engine does not take."""
+        solver: ProgramSolver = _load(f"backends.{'clarabel' if self.engine == 'admm' else self.engine}").solve_program
+        return solver
+
     def polyhedral(self) -> CuttingPlanes:
         """The solver for LPs and QPs."""
-        solver = _load(f"backends.{'clarabel' if self.engine == 'admm' else self.engine}").solve_program
-        return _load("backends.cutting_planes").CuttingPlanes(solver, self._global_lower)
+        return _load("backends.cutting_planes").CuttingPlanes(self.program_solver, self._global_lower)
 
     def semidefinite(self) -> Backend:
         engine = Admm() if self.engine == "admm" else self.polyhedral()

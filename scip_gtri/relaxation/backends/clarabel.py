@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import clarabel
 import numpy as np
-from scipy.sparse import csc_matrix, diags_array, triu, vstack
+from scipy.sparse import block_diag, csc_matrix, csr_array, diags_array, triu, vstack
 
 from scip_gtri.errors import BackendError
 from scip_gtri.relaxation.backends.program import Answer, Program
@@ -67,11 +68,12 @@ def run_clarabel(
     cones: list[Any],
     accuracy: float,
     stopped: Callable[[], bool],
+    refines: bool = True,
 ) -> tuple[Any, int]:
     """Its solution, and the number of entries in its factor."""
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.chordal_decomposition_enable = False
-    settings.max_threads = 1
+    settings.max_threads, settings.iterative_refinement_enable = 1, refines
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     try:
         solver = clarabel.DefaultSolver(hessian, cost, matrix, sides, cones, settings)
@@ -84,6 +86,14 @@ def run_clarabel(
         raise BackendError(f"Clarabel failed: {error}") from None
 
 
+@cache
+def _cone_of(order: int) -> tuple[Sparse, Any]:
+    """From a matrix's packed entries to Clarabel's cone. For order 2 a second-order cone is the same, and quicker."""
+    if order == 2:
+        return csr_array([[1.0, 0.0, 1.0], [0.0, 2.0, 0.0], [1.0, 0.0, -1.0]]).tocoo(), clarabel.SecondOrderConeT(3)
+    return diags_array(packing(order).root_copies).tocoo(), clarabel.PSDTriangleConeT(order)
+
+
 def _solve(program: Program, stopped: Callable[[], bool]) -> Answer:
     matrix, size, equal = program.matrix, len(program.objective), program.equal
     groups = [
@@ -93,21 +103,22 @@ def _solve(program: Program, stopped: Callable[[], bool]) -> Answer:
     blocks = [matrix[groups[0]], matrix[groups[1]], -matrix[groups[2]]]
     sides = [0.5 * (program.lower[equal] + program.upper[equal]), program.upper[groups[1]], -program.lower[groups[2]]]
     cones = [clarabel.ZeroConeT(len(groups[0])), clarabel.NonnegativeConeT(len(groups[1]) + len(groups[2]))]
-    if program.order:
-        scales = np.sqrt(packing(program.order).copies)
-        blocks.append(diags_array(-scales, shape=(len(scales), size), format="csr"))
-        sides.append(np.zeros(len(scales)))
-        cones.append(clarabel.PSDTriangleConeT(program.order))
+    if program.orders:
+        maps, more = zip(*map(_cone_of, program.orders), strict=True)
+        blocks.append(-block_diag(maps, format="csr"))
+        blocks[-1].resize(blocks[-1].shape[0], size)
+        sides.append(np.zeros(blocks[-1].shape[0]))
+        cones += more
     hessian = csc_matrix((size, size)) if program.hessian is None else csc_matrix(triu(2 * program.hessian))
 
-    solution = run_clarabel(
-        hessian, program.objective, csc_matrix(vstack(blocks)), np.concatenate(sides), cones, program.accuracy, stopped
-    )[0]
+    rows = csc_matrix(vstack(blocks)), np.concatenate(sides), cones
+    # On the dual of many blocks, refining each step doubles the time and gains no digit.
+    solution = run_clarabel(hessian, program.objective, *rows, program.accuracy, stopped, not program.is_dual)[0]
     status, z = str(solution.status), np.array(solution.z)
-    if status in _UNBOUNDED or not np.isfinite(z).all():
+    if (status in _UNBOUNDED and not program.is_dual) or not np.isfinite(z).all():
         raise BackendError(f"Clarabel ended with the status {status}")
     duals, first = np.zeros(len(program.lower)), 0
-    for rows, sign in zip(groups, (-1.0, -1.0, 1.0), strict=True):
-        duals[rows] += sign * z[first : first + len(rows)]
-        first += len(rows)
-    return Answer(np.array(solution.x), duals, status in _INFEASIBLE, solution.iterations)
+    for group, sign in zip(groups, (-1.0, -1.0, 1.0), strict=True):
+        duals[group] += sign * z[first : first + len(group)]
+        first += len(group)
+    return Answer(np.array(solution.x), duals, status in _INFEASIBLE, solution.iterations, status in _UNBOUNDED)

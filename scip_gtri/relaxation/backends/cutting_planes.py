@@ -75,13 +75,13 @@ class _Formulation:
 
     def program(self, cuts: Ints) -> Program:
         matrices, lower, upper = zip(*self.blocks, _at_least(self.family.matrix(cuts), -1.0), strict=True)
-        order = self.sdp.frame.order if self.curvature is None else 0
+        orders = (self.sdp.frame.order,) if self.curvature is None else ()
         return Program(
             self.objective,
             csr_array(vstack(matrices)),
             np.concatenate(lower),
             np.concatenate(upper),
-            order,
+            orders,
             self.hessian,
         )
 

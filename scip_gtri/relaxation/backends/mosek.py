@@ -20,7 +20,7 @@ MEANINGS = {
     mosek.solsta.unknown: "usable",  # stalled or interrupted; the certificate judges the last iterate
     mosek.solsta.prim_infeas_cer: "infeasible",
     mosek.solsta.prim_illposed_cer: "failed",
-    mosek.solsta.dual_infeas_cer: "failed",
+    mosek.solsta.dual_infeas_cer: "unbounded",
     mosek.solsta.dual_illposed_cer: "failed",
     mosek.solsta.integer_optimal: "failed",
 }
@@ -34,9 +34,9 @@ def _bound_keys(program: Program) -> list[mosek.boundkey]:
 
 
 def fill_task(task: mosek.Task, program: Program) -> None:
-    """The PSD block becomes MOSEK's one matrix variable, and all other unknowns free scalars."""
-    tables = packing(program.order)
-    first, rows = tables.size, len(program.lower)
+    """Each PSD block becomes a matrix variable, and all other unknowns free scalars."""
+    tables = [packing(order) for order in program.orders]
+    first, rows = sum(table.size for table in tables), len(program.lower)
     scalars = len(program.objective) - first
     task.appendcons(rows)
     task.appendvars(scalars)
@@ -54,21 +54,21 @@ def fill_task(task: mosek.Task, program: Program) -> None:
     row, column, value = entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data
     inside = column < first
     task.putaijlist(row[~inside], column[~inside] - first, value[~inside])
-    if program.order:
+    if tables:
         # MOSEK takes the lower triangle of a symmetric matrix, so each off-diagonal entry counts twice.
-        task.appendbarvars([program.order])
+        task.appendbarvars(list(program.orders))
+        block = np.repeat(np.arange(len(tables), dtype=np.int32), [table.size for table in tables])
+        i, j, copies = (
+            np.concatenate(parts) for parts in zip(*((t.row, t.column, t.copies) for t in tables), strict=True)
+        )
         row, column, value = row[inside], column[inside], value[inside]
-        task.putbarablocktriplet(
-            row, np.zeros_like(row), tables.row[column], tables.column[column], value / tables.copies[column]
-        )
-        task.putbarcblocktriplet(
-            np.zeros(first, np.int32), tables.row, tables.column, program.objective[:first] / tables.copies
-        )
+        task.putbarablocktriplet(row, block[column], i[column], j[column], value / copies[column])
+        task.putbarcblocktriplet(block, i, j, program.objective[:first] / copies)
     if program.hessian is not None:
         half = coo_array(tril(2 * program.hessian))
         task.putqobj(half.row.astype(np.int32) - first, half.col.astype(np.int32) - first, half.data)
     task.putintparam(mosek.iparam.num_threads, 1)
-    task.putintparam(mosek.iparam.optimizer, mosek.optimizertype.free if program.order else mosek.optimizertype.intpnt)
+    task.putintparam(mosek.iparam.optimizer, mosek.optimizertype.free if tables else mosek.optimizertype.intpnt)
     task.putintparam(mosek.iparam.intpnt_basis, mosek.basindtype.never)
 
 
@@ -76,18 +76,19 @@ def read_answer(task: mosek.Task, program: Program) -> Answer:
     if not task.solutiondef(_INTERIOR):
         raise BackendError("MOSEK returned no solution")
     status = task.getsolsta(_INTERIOR)
-    if MEANINGS[status] == "failed":
+    if MEANINGS[status] == "failed" or (MEANINGS[status] == "unbounded" and not program.is_dual):
         raise BackendError(f"MOSEK ended with the status {status}")
-    matrix = np.zeros(packing(program.order).size)
-    if program.order:
+    matrices = [np.zeros(packing(order).size) for order in program.orders]
+    for block, order in enumerate(program.orders):
         # MOSEK lists the lower triangle column by column.
-        matrix[packing(program.order).position[np.triu_indices(program.order)]] = task.getbarxj(_INTERIOR, 0)
-    primal = np.concatenate([matrix, task.getxx(_INTERIOR)])
+        matrices[block][packing(order).position[np.triu_indices(order)]] = task.getbarxj(_INTERIOR, block)
+    primal = np.concatenate([*matrices, task.getxx(_INTERIOR)])
     return Answer(
         primal,
         np.array(task.gety(_INTERIOR)),
         MEANINGS[status] == "infeasible",
         task.getintinf(mosek.iinfitem.intpnt_iter),
+        MEANINGS[status] == "unbounded",
     )
 
 

@@ -13,16 +13,18 @@ from scip_gtri.support.arrays import Floats, Mask
 class Program:
     """Minimise `objective @ x + x' hessian x` subject to `lower <= matrix @ x <= upper`.
 
-    If `order` is positive, x begins with the packed entries of a PSD matrix of that order.
+    x begins with the packed entries of a PSD matrix for each of the `orders`.
     """
 
     objective: Floats
     matrix: csr_array
     lower: Floats
     upper: Floats
-    order: int = 0
+    orders: tuple[int, ...] = ()
     hessian: csr_array | None = None
     accuracy: float = 1e-8
+    is_dual: bool = False
+    """Whether its unknowns are a relaxation's multipliers. A ray of them is then an answer too."""
 
     @property
     def equal(self) -> Mask:
@@ -36,6 +38,8 @@ class Answer(NamedTuple):
     """Positive on a lower side and negative on an upper one. A ray, if the program is infeasible."""
     infeasible: bool
     iterations: int
+    unbounded: bool = False
+    """Whether `primal` is a ray."""
 
 
 ProgramSolver = Callable[[Program, Callable[[], bool]], Answer]
