@@ -9,7 +9,7 @@ import numpy as np
 from scip_gtri.heuristics.descent import Descent, Outcome
 from scip_gtri.heuristics.diving import Diving
 from scip_gtri.heuristics.exchange import Exchange
-from scip_gtri.heuristics.nlp import local_optimum
+from scip_gtri.heuristics.nlp import Barrier, local_optimum
 from scip_gtri.problem.feasibility import excess
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Mask
@@ -180,7 +180,9 @@ class ContinuousSearch:
 
     def _optimise(self, x: Floats, free: Mask, near: bool) -> Floats:
         while True:
-            optimum = local_optimum(self._working, x, free, self.iterations, near, self.stopped)
+            optimum = local_optimum(
+                self._working, x, free, self.iterations, Barrier.WARM if near else Barrier.COLD, self.stopped
+            )
             self.polished, terms = self.polished + 1, len(self._working.coef)
             self.work += (
                 3000 + 0.3 * terms + optimum.iterations * (400 + 5 * (free.sum() + self._rows.sum()) + 0.1 * terms)

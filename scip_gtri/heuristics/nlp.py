@@ -1,6 +1,7 @@
 """A local optimum of a QCQP with its integers fixed: by Ipopt, or by SciPy where that is missing."""
 
 import contextlib
+import enum
 import importlib.util
 import logging
 import sys
@@ -33,6 +34,18 @@ _MAX_DENSE_ENTRIES = 250_000
 """SciPy's solver, which is dense, is not started if its Jacobian or Hessian has more entries than this."""
 
 
+class Barrier(enum.Enum):
+    """How Ipopt begins and lowers its barrier. Each rule finds optima that the others miss."""
+
+    WARM = "low from the start, for a point near an optimum"
+    COLD = "monotone, with variables and rows scaled by their ranges"
+    MONOTONE = "Ipopt's own start and scaling, in the model's units"
+    ADAPTIVE = "the same, chosen anew in each iteration"
+
+
+_SCALED = Barrier.WARM, Barrier.COLD
+
+
 class LocalOptimum(NamedTuple):
     x: Floats
     iterations: int
@@ -41,16 +54,20 @@ class LocalOptimum(NamedTuple):
 class Derivatives:
     """Exact sparse derivatives in the form that cyipopt asks for.
 
-    The unknowns are the free variables, each measured from `start` in units of its range.
+    The unknowns are the free variables, each measured from `start`. If it is `scaled`, their ranges are their units,
+    and each function has norm 1.
     """
 
-    def __init__(self, problem: Qcqp, start: Floats, free: Mask, stopped: Callable[[], bool]) -> None:
+    def __init__(
+        self, problem: Qcqp, start: Floats, free: Mask, stopped: Callable[[], bool], scaled: bool = True
+    ) -> None:
         self.start, self.variables, self.stopped = start, np.flatnonzero(free), stopped
         self.iterations, size = 0, len(self.variables)
         width = (problem.box.upper - problem.box.lower)[free]
         self.unit = np.where(
             width < 1e3 * np.maximum(1.0, np.abs(start[free])), width, np.maximum(1.0, np.abs(start[free]))
         )
+        self.unit = self.unit if scaled else np.ones(size)
         self.lower = (problem.box.lower - start)[free] / self.unit
         self.upper = (problem.box.upper - start)[free] / self.unit
 
@@ -79,7 +96,7 @@ class Derivatives:
         self.pairs, self.pair = np.unique(self.i * size + self.j, return_inverse=True)
 
         squares = np.bincount(self.row, self.linear**2, self.count) + np.bincount(self.owner, self.coef**2, self.count)
-        self.scale = np.where(squares > 0, np.sqrt(squares), 1.0)
+        self.scale = np.where((squares > 0) & scaled, np.sqrt(squares), 1.0)
         self.linear, self.coef = self.linear / self.scale[self.row], self.coef / self.scale[self.owner]
         values = problem.evaluate(start)
         self.lhs, self.rhs = (((side - values)[moving] / self.scale)[1:] for side in (problem.lhs, problem.rhs))
@@ -218,8 +235,8 @@ def _solve_clear_of_signals(solver: Any, padded: _Padded) -> tuple[Floats, dict[
             padded.abandoned = True
 
 
-def _run_ipopt(nlp: Derivatives, iterations: int, near: bool) -> Floats:
-    padded = _Padded(nlp)
+def _run_ipopt(nlp: Derivatives, iterations: int, barrier: Barrier) -> Floats:
+    padded, near = _Padded(nlp), barrier == Barrier.WARM
     lower, upper, lhs, rhs = (
         np.clip(side, -_IPOPT_INFINITY, _IPOPT_INFINITY) for side in (padded.lower, padded.upper, nlp.lhs, nlp.rhs)
     )
@@ -233,13 +250,20 @@ def _run_ipopt(nlp: Derivatives, iterations: int, near: bool) -> Floats:
         "tol": 1e-8,
         "constr_viol_tol": max(1e-7 / float(nlp.scale[1:].max(initial=1.0)), 1e-14),
         "bound_relax_factor": 0.0 if near else 1e-8,  # flows and blends often have no interior
-        "nlp_scaling_method": "none",
-        "mu_init": push / 10,
-        "bound_push": push,
-        "bound_frac": push,
-        "bound_mult_init_method": "mu-based",
+        "mumps_pivot_order": 6,
+        "mumps_mem_percent": 50,
     }
-    if nlp.equal.any():
+    if barrier in _SCALED:
+        options |= {
+            "nlp_scaling_method": "none",
+            "mu_init": push / 10,
+            "bound_push": push,
+            "bound_frac": push,
+            "bound_mult_init_method": "mu-based",
+        }
+    elif barrier == Barrier.ADAPTIVE:
+        options |= {"mu_strategy": "adaptive"}
+    if nlp.equal.any() and (barrier != Barrier.ADAPTIVE or len(padded.idle)):
         # They may be dependent, so Ipopt must factorise nothing undamped: that is unreliable, and can take minutes.
         options |= {
             "perturb_always_cd": "yes",
@@ -300,12 +324,17 @@ def _run_scipy(nlp: Derivatives, iterations: int) -> Floats:
     return np.asarray(result.x)
 
 
+def iteration_work(problem: Qcqp) -> float:
+    """Of one of Ipopt's iterations."""
+    return 400 + 2.0 * float(problem.box.free.sum() + problem.function_count) + 0.4 * len(problem.coef)
+
+
 def local_optimum(
-    problem: Qcqp, start: Floats, free: Mask, iterations: int, near: bool, stopped: Callable[[], bool]
+    problem: Qcqp, start: Floats, free: Mask, iterations: int, barrier: Barrier, stopped: Callable[[], bool]
 ) -> LocalOptimum:
-    """Optimise the `free` variables from `start`, which is `near` an optimum or not. The result may be infeasible."""
+    """Optimise the `free` variables from `start`. The result may be infeasible."""
     if not free.any():
         return LocalOptimum(start, 0)
-    nlp = Derivatives(problem, start, free, stopped)
-    z = _run_ipopt(nlp, iterations, near) if has_ipopt() else _run_scipy(nlp, iterations)
+    nlp = Derivatives(problem, start, free, stopped, barrier in _SCALED or not has_ipopt())
+    z = _run_ipopt(nlp, iterations, barrier) if has_ipopt() else _run_scipy(nlp, iterations)
     return LocalOptimum(problem.box.clip(nlp.point(z)) if np.isfinite(z).all() else start, nlp.iterations)

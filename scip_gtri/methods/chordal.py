@@ -26,7 +26,7 @@ MAX_CLIQUE = 60
 TOO_LARGE = f"its products form a clique of more than {MAX_CLIQUE} variables"
 _ROOT_ITERATIONS = 40
 _SQUARED_SHARE = 0.5
-"""`auto` wants this share of the factors squared somewhere. Without squares the blocks add little to McCormick's rows."""
+"""`auto` wants this share of the factors squared. Without squares the blocks add little to McCormick's rows."""
 _SPLIT_ORDER = 3
 """`auto` wants the entire matrix this many times larger than its largest block. Else the dense engine does better."""
 _LEADING_ORDER, _LEADING_WORK = 40, 2e7
@@ -66,6 +66,7 @@ class Chordal(TreeMethod):
         catalogue.INTEGRAL_ROWS,
     )
     settings = sdp.Sdp.settings
+    is_sparse = True
     relaxation = Relaxation(bounder, sdp.lack_of_products)
 
     @classmethod

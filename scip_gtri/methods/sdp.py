@@ -12,8 +12,8 @@ from scip_gtri.methods import lp
 from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.big_m import has_huge_m
 from scip_gtri.presolve.chain import Chain
-from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.problem.structure import DENSE_DEGREE, FEW_PRODUCTS, LARGE_TERMS, is_convex, order_of, zero_products
+from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.problem.structure import LARGE_TERMS, VERY_DENSE, density_of, is_convex, order_of
 from scip_gtri.relaxation.bounder import Bounder, Setting
 from scip_gtri.relaxation.work import iteration_work
 from scip_gtri.search.method import Plan, Unfit
@@ -24,14 +24,6 @@ from scip_gtri.trees.run import Relaxation
 if TYPE_CHECKING:
     from scip_gtri.relaxation.configure import Configuration
 
-_DENSE_BINARIES = 0.75
-"""Among binaries, this share of the usual products already makes a model dense."""
-_DENSE_SHARE = 0.08
-"""With a smaller share of all pairs, the matrix is mostly entries that a continuous model does not have."""
-_FILLING_SHARE = 0.3
-"""Short rows count together once their products number this share of the matrix's entries."""
-_VERY_DENSE = 2.6
-"""From this density on, an LP is not even tried unless the SDP stalls."""
 _PATIENCE, _PATIENCE_PER_TERM = 2e6, 20
 """The work that the SDP gets on other dense models before the LP joins; on a large one, more for each term."""
 _ROOT_ITERATIONS = 600
@@ -59,21 +51,6 @@ def _load_configuration() -> type[Configuration]:
 
 def configured(setting: Setting) -> Configuration:
     return _load_configuration()(setting.problem, setting.parameter)
-
-
-def _density(problem: Qcqp) -> float:
-    """That of the densest function, where 1 counts as dense."""
-    mixed = (problem.right != ONE) & (problem.right != problem.left)
-    products = np.bincount(problem.owner[mixed], minlength=1).max()
-    order = int((problem.quadratic & problem.box.free).sum())
-    if (in_all := len(problem.products) - len(zero_products(problem).x) // 2) >= _FILLING_SHARE * order**2:
-        products = in_all
-    if products < FEW_PRODUCTS or not order:
-        return 0.0
-    density = 2 * products / (DENSE_DEGREE * order)
-    if problem.integer[problem.quadratic].all():
-        return float(density / _DENSE_BINARIES)
-    return float(density if density >= _VERY_DENSE or 2 * products >= _DENSE_SHARE * order**2 else 0.0)
 
 
 def too_large(problem: Qcqp, parameter: Callable[[str], Any]) -> str:
@@ -131,22 +108,22 @@ def _strains_scip(structure: Structure) -> bool:
 def judged(structure: Structure, plan: Plan) -> Plan:
     """The plan, with whether it should lead and when else it should race."""
     problem, searched = (chain := structure.once(presolved_for_sdp)).problem, chain.searched
-    order, density, hindrance = order_of(problem), _density(searched), need_for_lp(structure, problem)
+    order, density, hindrance = order_of(problem), density_of(searched), need_for_lp(structure, problem)
     if order <= _QUICK_ORDER and density < 1 and not hindrance and _strains_scip(structure):
         reason = "the model's numbers differ too much in size for SCIP's tolerances"
         return replace(plan, reason=reason, patience=lp.PATIENCE, racers_share=_QUICK_SHARE)
     if not (problem.integer & problem.box.free).any() and is_convex(searched):
         return replace(plan, reason="the objective and all quadratic rows are convex", leads=False, delay=np.inf)
     shape = f"{len(searched.products)} products among {order_of(searched)} variables"
-    if density < _VERY_DENSE and not problem.has_integers and _density(structure.with_bounds.problem) < 1:
+    if density < VERY_DENSE and not problem.has_integers and density_of(structure.with_bounds.problem) < 1:
         density = 0.0  # as in pooling, where substituting fills the rows in
-    if order > _SLOW_ORDER and density < _VERY_DENSE * order / _SLOW_ORDER and not hindrance:
+    if order > _SLOW_ORDER and density < VERY_DENSE * order / _SLOW_ORDER and not hindrance:
         if len(searched.products) >= LARGE_TERMS:
             patience = _PATIENCE + _PATIENCE_PER_TERM * len(problem.coef)
             return replace(plan, reason=f"the model is large, with {shape}", patience=patience)
         density = 0.0
     if density >= 1 and not hindrance:
-        patience = np.inf if density >= _VERY_DENSE else _PATIENCE
+        patience = np.inf if density >= VERY_DENSE else _PATIENCE
         return replace(plan, reason=f"the model is dense, with {shape}", patience=patience)
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
     delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
@@ -196,7 +173,7 @@ class Sdp(TreeMethod):
         beside_lp = structure.once(lp.presolved_for_lp)
         if reason := obstacle(structure, beside_lp.problem):
             return Unfit(hindrance or reason, bool(too_large(beside_lp.problem, structure.parameter)))
-        gap = _DENSE_GAP_TO_JOIN if _density(beside_lp.searched) >= 1 else _GAP_TO_JOIN
+        gap = _DENSE_GAP_TO_JOIN if density_of(beside_lp.searched) >= 1 else _GAP_TO_JOIN
         plan = Plan(cls, beside_lp, hindrance, leads=False, delay=np.inf, uses_lp=True, joins_tree=gap)
         return plan if hindrance else judged(structure, plan)
 

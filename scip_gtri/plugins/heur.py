@@ -6,6 +6,7 @@ from pyscipopt import SCIP_HEURTIMING, SCIP_LPSOLSTAT, SCIP_RESULT, Heur
 
 from scip_gtri.plugins.base import NAME, Plugin, Result, guarded
 from scip_gtri.problem.structure import is_large
+from scip_gtri.trees.budgets import SMALL_TERMS
 
 _AFTER_AN_LP = ~(SCIP_HEURTIMING.BEFOREPRESOL | SCIP_HEURTIMING.BEFORENODE)
 
@@ -24,7 +25,10 @@ class IpoptHeur(Plugin, Heur):
         "dispchar": "I",
         "priority": 10000,
         "freq": 1,
-        "timingmask": SCIP_HEURTIMING.BEFOREPRESOL | SCIP_HEURTIMING.BEFORENODE | SCIP_HEURTIMING.AFTERLPNODE,
+        "timingmask": SCIP_HEURTIMING.BEFOREPRESOL
+        | SCIP_HEURTIMING.BEFORENODE
+        | SCIP_HEURTIMING.DURINGLPLOOP
+        | SCIP_HEURTIMING.AFTERLPNODE,
     }
 
     @guarded()
@@ -47,11 +51,16 @@ class IpoptHeur(Plugin, Heur):
                 return None
             if is_early and session.installation is None:
                 return None
-            if (is_early or run.work < run.search_delay) and not is_large(run.problem):
+            is_urgent = is_large(run.problem) or (run.has_portfolio and len(run.problem.coef) > SMALL_TERMS)
+            if (is_early or run.work < run.search_delay) and not is_urgent:
                 return None
             found = session.start_local_search(self, self.statistics).from_nowhere()
+        elif heurtiming == SCIP_HEURTIMING.DURINGLPLOOP and not session.run.has_portfolio:
+            return None
         elif heurtiming & _AFTER_AN_LP and self.model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL:
             found = not nodeinfeasible and session.local_search.from_lp()
+        elif session.run.has_portfolio:
+            found = session.local_search.from_nowhere()
         else:
             return None
         return {"result": SCIP_RESULT.FOUNDSOL if found else SCIP_RESULT.DIDNOTFIND}

@@ -13,6 +13,8 @@ from scip_gtri.problem.lp_bounds import bounds_by_lp
 from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
 
+_MAX_LP_WORK = 3e5
+"""No further bound is derived by LP after this much work."""
 _MAX_LP_ROWS = 2000
 """Bounds are derived by LP only in problems with at most this many linear rows."""
 _MAX_FAR_BY_LP = 100
@@ -44,5 +46,5 @@ def derive_by_lp(problem: Qcqp, context: Context) -> Step | None:
     wanted &= (held & ((wanted & box.finite).sum() <= _MAX_FAR_BY_LP)) | ~box.finite
     if not wanted.any() or (wanted & ~held).any():
         return None
-    found = bounds_by_lp(problem, box, wanted, context.stopped)
+    found = bounds_by_lp(problem, box, wanted, context.stopped, _MAX_LP_WORK)
     return _step_to(problem, fill_missing_bounds(problem, Box(*np.where(box.finite, tightened(box, found), found))))

@@ -13,7 +13,9 @@ from scip_gtri.support.sparse import csr_array, vstack
 from scip_gtri.support.tolerances import LP_PADDING, PADDING
 
 
-def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bool] = lambda: False) -> Box:
+def bounds_by_lp(
+    problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bool] = lambda: False, work: float = np.inf
+) -> Box:
     """Replace the missing and the far bounds of the `wanted` variables by those of the linear rows, where they exist.
 
     The LP's answer is padded and then proved: if its multipliers show that no point of the padded
@@ -31,7 +33,7 @@ def bounds_by_lp(problem: Qcqp, box: Box, wanted: Mask, stopped: Callable[[], bo
     def cost_of(end: int, variable: int) -> Floats:
         return (1.0 - 2 * end) * (np.arange(problem.size) == variable)
 
-    solutions = minimise_each(starmap(cost_of, open_ends), matrix, sides, box, stopped)
+    solutions = minimise_each(starmap(cost_of, open_ends), matrix, sides, box, stopped, work)
     for (end, variable), solution in zip(open_ends, solutions or (), strict=False):
         padded = -np.inf if solution is None else solution.value - LP_PADDING * (1 + abs(solution.value))
         if solution is not None and padded > (1 - 2 * end) * ends[end, variable]:

@@ -15,6 +15,14 @@ FEW_PRODUCTS = 20
 """With fewer products than this, SCIP's own LP does as well as anything of ours."""
 DENSE_DEGREE = 3.8
 """A function is dense from this many products for each variable on."""
+_DENSE_BINARIES = 0.75
+"""Among binaries, this share of the usual products already makes a model dense."""
+_DENSE_SHARE = 0.08
+"""With a smaller share of all pairs, the matrix is mostly entries that a continuous model does not have."""
+_FILLING_SHARE = 0.3
+"""Short rows count together once their products number this share of the matrix's entries."""
+VERY_DENSE = 2.6
+"""From this density on, an LP is not even tried unless the SDP stalls."""
 _MAX_FACTORISED = 3000
 
 
@@ -181,6 +189,26 @@ def linked(first: Ints, second: Ints, count: int) -> Ints:
 def order_of(problem: Qcqp) -> int:
     """The number of variables in its moment matrix."""
     return int(np.count_nonzero(problem.in_matrix & problem.box.free))
+
+
+def density_of(problem: Qcqp) -> float:
+    """That of the densest function, where 1 counts as dense."""
+    mixed = (problem.right != ONE) & (problem.right != problem.left)
+    products = np.bincount(problem.owner[mixed], minlength=1).max()
+    order = int((problem.quadratic & problem.box.free).sum())
+    if (in_all := len(problem.products) - len(zero_products(problem).x) // 2) >= _FILLING_SHARE * order**2:
+        products = in_all
+    if products < FEW_PRODUCTS or not order:
+        return 0.0
+    density = 2 * products / (DENSE_DEGREE * order)
+    if problem.integer[problem.quadratic].all():
+        return float(density / _DENSE_BINARIES)
+    return float(density if density >= VERY_DENSE or 2 * products >= _DENSE_SHARE * order**2 else 0.0)
+
+
+def is_sparse_and_mixed(problem: Qcqp) -> bool:
+    """Whether it has few products for its size, and continuous variables among its rows."""
+    return bool((~problem.integer & problem.box.free & problem.in_rows).any()) and density_of(problem) < 1
 
 
 def is_large(problem: Qcqp) -> bool:

@@ -58,6 +58,8 @@ class TreeMethod(Method):
     """Whether its tree may be the user's own, where SCIP's handlers get the nodes that it cannot split."""
     search_delay: ClassVar[float] = 0.0
     """The work before our local search begins."""
+    is_sparse: ClassVar[bool] = False
+    """Whether it is made for sparse problems, as SCIP's LP is. Their portfolio then searches beside it."""
 
     def __init__(self, plan: Plan, view: View) -> None:
         super().__init__(plan, view)
@@ -85,8 +87,9 @@ class TreeMethod(Method):
         assert issubclass(kind, TreeMethod)
         self.plan = run.plan = plan
         run.relaxation, run.search_delay = kind.relaxation, kind.search_delay
+        run.suits_portfolio = plan.uses_lp or kind.is_sparse
         self.view.standing.method = kind.name
-        set_up(run.parameters, plan, kind.settings)
+        set_up(run.parameters, plan, kind.settings, run.original.is_pure)
         if plan.uses_lp and kind.relaxation is not None:
             let_us_branch(run.parameters)
         set_gaps(run.parameters, plan, self.view, _NARROWER_GAPS[self._narrowed])

@@ -7,11 +7,13 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyscipopt
 
 from scip_gtri.problem.qcqp import Box, Qcqp
+from scip_gtri.problem.structure import is_sparse_and_mixed
 from scip_gtri.relaxation.bounder import Bounder, Setting
 from scip_gtri.result import Status
 from scip_gtri.scip.host import Host
@@ -43,6 +45,7 @@ class Run:
         self.relaxation: Relaxation | None = None
         self.search_delay = 0.0
         """The work before our local search begins."""
+        self.suits_portfolio = plan.uses_lp
         self.opening: Frontier | None = None
         """Where the tree is to begin instead of at the entire box, until it has."""
         self.ending: Status | None = None
@@ -64,6 +67,10 @@ class Run:
     @property
     def nodes(self) -> int:
         return int(self.host.model.getNTotalNodes()) - self._lent_nodes
+
+    @cached_property
+    def has_portfolio(self) -> bool:
+        return self.suits_portfolio and is_sparse_and_mixed(self.view.chain.searched)
 
     @property
     def may_be_unbounded(self) -> bool:

@@ -22,6 +22,7 @@ from scip_gtri.trees.tree import Tree
 
 if TYPE_CHECKING:
     from scip_gtri.trees.local_search import LocalSearching
+    from scip_gtri.trees.portfolio_search import PortfolioSearching
 
 _SESSIONS: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()
 
@@ -30,6 +31,12 @@ def _load_local_search() -> type[LocalSearching]:
     from scip_gtri.trees.local_search import LocalSearching
 
     return LocalSearching
+
+
+def _load_portfolio() -> type[PortfolioSearching]:
+    from scip_gtri.trees.portfolio_search import PortfolioSearching
+
+    return PortfolioSearching
 
 
 class Session:
@@ -56,7 +63,7 @@ class Session:
         """Called between nodes and between LPs, where the search may pause."""
         self.hosting: Any = None
         """What connects a user's model to the scheduler."""
-        self.local_search: LocalSearching | None = None
+        self.local_search: LocalSearching | PortfolioSearching | None = None
         self._problem: Problem | None = None
         self._tree: Tree | None = None
 
@@ -107,9 +114,11 @@ class Session:
         if self.local_search is not None:
             self.local_search.from_relaxation(guide)
 
-    def start_local_search(self, heuristic: pyscipopt.Heur, statistics: Statistics) -> LocalSearching:
+    def start_local_search(
+        self, heuristic: pyscipopt.Heur, statistics: Statistics
+    ) -> LocalSearching | PortfolioSearching:
         with self.run.loading():
-            kind = _load_local_search()
+            kind = _load_portfolio() if self.run.has_portfolio else _load_local_search()
         self.local_search = kind(self.run, heuristic, statistics)
         return self.local_search
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.problem.structure import is_sparse_and_mixed
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.search.method import Plan
 from scip_gtri.search.view import SAFE_SHARE, View
 from scip_gtri.support.tolerances import FAR, PRECISE_FEASTOL
+from scip_gtri.trees.budgets import root_budgets
 
 _HANDLERS = ("quadratic", "convex", "concave", "soc", "bilinear", "perspective", "quotient", "signomial")
 _HEURISTICS = ("alns", "clique", "feasjump", "locks", "multistart", "oneopt", "shiftandpropagate", "trivial", "vbounds")
@@ -67,14 +69,16 @@ def restrain(parameters: Parameters, all_quadratic: bool, may_resume: bool) -> N
     parameters.borrow("misc/usesymmetry", allowed if all_quadratic and parameters("presolving/maxrounds") else 0)
 
 
-def set_up(parameters: Parameters, plan: Plan, settings: Mapping[str, Any]) -> None:
-    """`settings` are the method's own."""
+def set_up(parameters: Parameters, plan: Plan, settings: Mapping[str, Any], is_pure: bool = True) -> None:
+    """`settings` are the method's own. Unless the model `is_pure`, our search cannot stand in for SCIP's."""
     parameters.give_back(*_KEPT)
     changes = {"nlpi/ipopt/optfile": _IPOPT_OPTIONS, **settings}
     if not plan.uses_lp:
         changes |= _WITHOUT_LP
-    elif _aggregation_cancels(plan.chain.problem):
-        changes["presolving/donotaggr"] = True
+    else:
+        searches = is_sparse_and_mixed(problem := plan.chain.searched) and parameters("heuristics/gtri/freq") >= 0
+        changes |= root_budgets(problem, searches and is_pure)
+        changes |= {"presolving/donotaggr": True} if _aggregation_cancels(plan.chain.problem) else {}
     for name in ("misc/allowstrongdualreds", "misc/allowweakdualreds") if plan.precise or not plan.uses_lp else ():
         parameters.borrow(name, False, insist=not plan.uses_lp)  # they would take a model without rows at its word
     for name, value in changes.items():

@@ -47,9 +47,9 @@ class Solutions:
 
     def offer(self, x: Floats, heuristic: pyscipopt.Heur | None = None) -> bool:
         """Submit a point of the presolved problem; return whether it is the host's new incumbent."""
-        return self._offer_original(self.view.chain.postsolve(x), heuristic)
+        return self.offer_original(self.view.chain.postsolve(x), heuristic)
 
-    def _offer_original(self, x: Floats, heuristic: pyscipopt.Heur | None = None) -> bool:
+    def offer_original(self, x: Floats, heuristic: pyscipopt.Heur | None = None) -> bool:
         host, checked = self.host, self.original.checked(x, repair=True)
         if checked is None or not (self.state.admits(checked) if host.ours else host.satisfies_added(checked)):
             return False
@@ -73,12 +73,12 @@ class Solutions:
         At the end it also gets a solution of its own whose true value is better than it thinks.
         """
         while self._repaired:
-            self._offer_original(self._repaired.pop())
+            self.offer_original(self._repaired.pop())
         if (best := self.state.best) is None:
             return
         if best is not self._seen or (at_the_end and self.view.from_user(best.value) < self.host.upper_bound):
             self._seen = best
-            self._offer_original(best.x)
+            self.offer_original(best.x)
 
     # To the state
 

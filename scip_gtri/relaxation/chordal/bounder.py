@@ -9,6 +9,7 @@ from scip_gtri.problem.qcqp import ONE, Box
 from scip_gtri.relaxation.backends.program import ProgramSolver
 from scip_gtri.relaxation.bounder import Bounder, Incumbent, NodeBound, Search, Setting
 from scip_gtri.relaxation.chordal.certificate import certify
+from scip_gtri.relaxation.chordal.completion import complete_means
 from scip_gtri.relaxation.chordal.lifting import Dual, Duals, Lifted, lift
 from scip_gtri.relaxation.chordal.pattern import Pattern
 from scip_gtri.relaxation.dense.propagation import Propagator
@@ -71,6 +72,8 @@ class ChordalBounder(Bounder):
         lifted = lift(self.problem, box, self.pattern, cuts, is_quick)
         answer = self.solver((dual := Dual(lifted)).program, self.stopped)
         duals, moments = dual.read(answer)
+        if is_quick and np.isfinite(moments).all() and not duals.is_ray:
+            complete_means(moments, lifted, self.pattern)
         self.iterations += answer.iterations
         self.work += 3000 + answer.iterations * block_iteration_work(dual.program.orders, dual.program.matrix.nnz)
         first, is_square = self.pattern.first, (self.pattern.first == self.pattern.second) & (self.pattern.first != ONE)
@@ -146,7 +149,7 @@ class ChordalBounder(Bounder):
         weights = np.append(1.0, weights[1:] + 1e-3 * weights.mean())
         errors = np.abs(moments - moments[pattern.first + 1] * moments[pattern.second + 1])
         errors *= abs(lifted.matrix[: lifted.functions]).T @ weights
-        scores = sum(np.bincount(end + 1, errors, problem.size + 1)[1:] for end in (pattern.first, pattern.second))
+        scores = np.bincount(np.append(pattern.first, pattern.second) + 1, np.tile(errors, 2), problem.size + 1)[1:]
         x, chosen = box.clip(lifted.point(moments)), splittable(problem, box)
         if (fractional := chosen & problem.integer & (np.abs(x - np.round(x)) > 10 * FEASTOL)).any():
             k = int(

@@ -1,0 +1,34 @@
+"""Budgets for SCIP's root, so that no one propagator, separator or heuristic eats the run.
+
+SCIP's own limits count rounds and iterations, whatever they cost. Ours shrink them as the model grows, and leave a
+small model as it is. They count no seconds, so runs repeat.
+"""
+
+from typing import Any
+
+from scip_gtri.problem.qcqp import Qcqp
+
+SMALL_TERMS = 400
+"""Up to this many terms, no part of SCIP takes long."""
+_REPLACED = "undercover", "multistart", "mpec", "clique"
+"""Heuristics whose single call can take many seconds, and whose ideas the portfolio has."""
+
+
+def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
+    if (share := SMALL_TERMS / max(len(problem.coef), 1)) >= 1 or not problem.quadratic.any():
+        return {}
+    budgets: dict[str, Any] = {
+        "propagating/obbt/itlimitfactor": 10 * share**1.5,
+        "propagating/obbt/itlimitfactorbilin": 3 * share**1.5,
+        "propagating/obbt/minitlimit": round(5000 * share),
+        "propagating/probing/maxuseless": round(max(1000 * share, 50)),
+        "separating/aggregation/maxroundsroot": round(2 + 15 * share),
+        "separating/aggregation/maxtriesroot": 300,
+        "separating/maxroundsroot": round(10 + 60 * share),
+    }
+    if has_portfolio:
+        budgets |= {f"heuristics/{name}/freq": -1 for name in _REPLACED}
+        budgets["heuristics/subnlp/iterinit"] = round(20 + 280 * share)
+        budgets["heuristics/subnlp/nodesoffset"] = round(100 + 1500 * share)
+        budgets["heuristics/nlpdiving/maxnlpiterabs"] = round(200 * share)
+    return budgets
