@@ -40,7 +40,7 @@ class Barrier(enum.Enum):
     WARM = "low from the start, for a point near an optimum"
     COLD = "monotone, with variables and rows scaled by their ranges"
     MONOTONE = "Ipopt's own start and scaling, in the model's units"
-    ADAPTIVE = "the same, chosen anew in each iteration"
+    ADAPTIVE = "the same, chosen anew in each iteration by Mehrotra's rule"
 
 
 _SCALED = Barrier.WARM, Barrier.COLD
@@ -262,8 +262,8 @@ def _run_ipopt(nlp: Derivatives, iterations: int, barrier: Barrier) -> Floats:
             "bound_mult_init_method": "mu-based",
         }
     elif barrier == Barrier.ADAPTIVE:
-        options |= {"mu_strategy": "adaptive"}
-    if nlp.equal.any() and (barrier != Barrier.ADAPTIVE or len(padded.idle)):
+        options |= {"mu_strategy": "adaptive", "mu_oracle": "probing"}
+    if nlp.equal.any() and ("mu_strategy" not in options or len(padded.idle)):
         # They may be dependent, so Ipopt must factorise nothing undamped: that is unreliable, and can take minutes.
         options |= {
             "perturb_always_cd": "yes",

@@ -6,6 +6,7 @@ from scip_gtri.methods.convex import Convex, ConvexTree, ScaledConvex
 from scip_gtri.methods.low_rank import LowRank
 from scip_gtri.methods.lp import Cuts, PlainScip
 from scip_gtri.methods.qcr import Qcr
+from scip_gtri.methods.rlt import Rlt
 from scip_gtri.methods.sdp import Sdp
 from scip_gtri.scip.parameters import METHOD_NAMES
 from scip_gtri.search.method import METHODS, Method
@@ -18,5 +19,5 @@ def register(method: type[Method], first: bool = False) -> None:
         METHOD_NAMES.append(method.name)
 
 
-for _method in (Convex, ScaledConvex, Components, ConvexTree, Chordal, LowRank, Sdp, Qcr, Cuts, PlainScip):
+for _method in (Convex, ScaledConvex, Components, ConvexTree, Chordal, LowRank, Sdp, Rlt, Qcr, Cuts, PlainScip):
     register(_method)

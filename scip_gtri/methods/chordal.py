@@ -8,6 +8,7 @@ import numpy as np
 
 from scip_gtri.methods import lp, sdp
 from scip_gtri.presolve import catalogue
+from scip_gtri.presolve.chain import Chain
 from scip_gtri.problem.cliques import chordal_cliques
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.structure import is_convex, order_of
@@ -19,7 +20,7 @@ from scip_gtri.trees.method import TreeMethod
 from scip_gtri.trees.run import Relaxation
 
 if TYPE_CHECKING:
-    from scip_gtri.relaxation.chordal.bounder import ChordalBounder
+    from scip_gtri.relaxation.sparse.chordal import ChordalBounder
 
 MAX_CLIQUE = 60
 """An interior-point step costs the sixth power of a block's order, and takes about a second at this one."""
@@ -36,7 +37,7 @@ _LP_SHARE = 0.15, 3.0
 
 
 def _load_bounder() -> type[ChordalBounder]:
-    from scip_gtri.relaxation.chordal.bounder import ChordalBounder
+    from scip_gtri.relaxation.sparse.chordal import ChordalBounder
 
     return ChordalBounder
 
@@ -46,10 +47,10 @@ def bounder(setting: Setting) -> ChordalBounder:
     return _load_bounder()(setting, cliques, sdp.configured(setting).program_solver)
 
 
-def _squared_share(problem: Qcqp) -> float:
+def has_squares(problem: Qcqp) -> bool:
     squared = np.bincount(problem.left[problem.left == problem.right], minlength=problem.size) > 0
     factors = problem.quadratic & problem.box.free
-    return float((factors & squared & ~problem.integer).sum() / max(factors.sum(), 1))
+    return bool((factors & squared & ~problem.integer).sum() >= _SQUARED_SHARE * max(factors.sum(), 1))
 
 
 class Chordal(TreeMethod):
@@ -72,9 +73,9 @@ class Chordal(TreeMethod):
     @classmethod
     def propose(cls, structure: Structure) -> Plan | Unfit:
         is_requested = structure.parameter("gtri/method") == cls.name
-        if not is_requested and _squared_share(structure.presolved(()).problem) < _SQUARED_SHARE:
+        if not is_requested and not has_squares(structure.presolved(()).problem):
             return Unfit()
-        chain = structure.presolved(cls.presolvers)
+        chain = structure.once(presolved_for_sparse)
         if hindrance := sdp.needs_scip(structure, chain.problem):
             chain = structure.once(lp.presolved_for_lp)
         problem = chain.problem
@@ -89,3 +90,7 @@ class Chordal(TreeMethod):
         leads = order > _LEADING_ORDER and work < _LEADING_WORK and not (problem.integer & problem.box.free).any()
         reason = f"the {order} variables in products form {len(cliques)} cliques of at most {largest}"
         return Plan(cls, chain, reason * leads, leads, 1.0, _LP_SHARE, delay=work, data=cliques)
+
+
+def presolved_for_sparse(structure: Structure) -> Chain:
+    return structure.presolved(Chordal.presolvers)

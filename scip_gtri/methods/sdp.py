@@ -13,7 +13,7 @@ from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.big_m import has_huge_m
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.problem.structure import LARGE_TERMS, VERY_DENSE, density_of, is_convex, order_of
+from scip_gtri.problem.structure import LARGE_TERMS, VERY_DENSE, density_of, is_convex, is_sparse_and_mixed, order_of
 from scip_gtri.relaxation.bounder import Bounder, Setting
 from scip_gtri.relaxation.work import iteration_work
 from scip_gtri.search.method import Plan, Unfit
@@ -28,6 +28,8 @@ _PATIENCE, _PATIENCE_PER_TERM = 2e6, 20
 """The work that the SDP gets on other dense models before the LP joins; on a large one, more for each term."""
 _ROOT_ITERATIONS = 600
 """The SDP joins an LP once that has had the work of this many iterations, which is what a root would cost."""
+_SPARSE_DELAY = 8
+"""On a sparse model with continuous variables it seldom wins, and waits this many times longer."""
 _QUICK_ORDER = 60
 """Up to this order the SDP leads on a model whose numbers SCIP's presolve and propagation are known to get wrong."""
 _QUICK_SHARE = 3.0, 10.0
@@ -127,6 +129,7 @@ def judged(structure: Structure, plan: Plan) -> Plan:
         return replace(plan, reason=f"the model is dense, with {shape}", patience=patience)
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
     delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
+    delay *= _SPARSE_DELAY if is_sparse_and_mixed(structure.with_bounds.problem) else 1
     return replace(plan, reason=reason, leads=False, delay=delay)
 
 

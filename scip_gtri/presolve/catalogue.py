@@ -17,6 +17,7 @@ from scip_gtri.presolve import (
     level_set,
     linearised,
     plain_cones,
+    row_products,
     scaling,
     semicontinuous,
     squares,
@@ -53,6 +54,7 @@ JOINING = Presolver("joining", "take linear variables into the moment matrix", j
 SUPPORTS = Presolver("supports", "exclude concave pairs on a simplex", supports.exclude_concave_pairs)
 CONFLICTS = Presolver("conflicts", "add x y = 0 for binaries in conflict", exclusions.conflicts)
 SWITCHES = Presolver("switches", "add the products that switches force to zero", exclusions.switches)
+ROW_PRODUCTS = Presolver("rowproducts", "multiply linear rows by variables, for the method rlt", row_products.multiply)
 SEMICONTINUOUS = Presolver(
     "semicontinuous",
     "give semicontinuous variables of a convex model binaries",

@@ -82,13 +82,19 @@ class Simplex:
             highs.run()
             left -= chunk
             self.work += 100 + 0.5 * sum(self._shape) + 0.05 * self._entries
-            self.work += each * max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            self.work += each * max(highs.getInfo().simplex_iteration_count, 0)
             if highs.getModelStatus() == statuses.kOptimal:
                 found = highs.getSolution()
                 return LpSolution(np.array(found.col_value), highs.getObjectiveValue(), np.array(found.row_dual))
             if highs.getModelStatus() != statuses.kIterationLimit:
                 break
         return None
+
+    def ray(self) -> Floats:
+        """Multipliers that show the last LP to be infeasible; zeros if there are none."""
+        is_infeasible = self._is_loaded and self._highs.getModelStatus() == _load_highs().HighsModelStatus.kInfeasible
+        _, exists, ray = self._highs.getDualRay() if is_infeasible else (None, False, None)
+        return np.array(ray) if exists else np.zeros(self._shape[1])
 
 
 def minimise_each(

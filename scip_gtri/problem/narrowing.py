@@ -44,6 +44,8 @@ MIRRORING = Rule("breaking the symmetry of a cut", Keeps.AN_OPTIMUM)
 """Turning all variables round in their ranges changes neither the objective nor the rows."""
 RANGE_REDUCTION = Rule("range reduction", Keeps.IMPROVING)
 """A certified bound on the objective less a reward for each distance."""
+BOUND_TIGHTENING = Rule("bound tightening", Keeps.IMPROVING)
+"""A certified bound on one variable over a relaxation, with the objective as one more row."""
 PROPAGATION = Rule("propagation", Keeps.IMPROVING)
 """As for derived bounds, with the objective as one more row."""
 MONOTONICITY = Rule("monotonicity fixing", Keeps.IMPROVING)

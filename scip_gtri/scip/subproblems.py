@@ -28,6 +28,11 @@ _SETTINGS = {
     "separating/aggregation/freq": -1,
     "branching/pscost/priority": 1_000_000,
     "propagating/obbt/freq": -1,
+    "heuristics/rens/nodesofs": 100,
+    "heuristics/rens/maxnodes": 100,
+    "heuristics/locks/nodesofs": 50,
+    "heuristics/locks/minnodes": 10,
+    "heuristics/locks/maxnodes": 50,
     "nlp/disable": True,
     "constraints/components/maxprerounds": 0,
     **{f"heuristics/{name}/freq": -1 for name in ("clique", "undercover")},
@@ -37,7 +42,7 @@ _SETTINGS = {
 class _Budget(pyscipopt.Eventhdlr):
     def __init__(self, problem: Qcqp, work: float, stopped: Callable[[], bool]) -> None:
         self.work, self.stopped = work, stopped
-        self._setup = 8000 + 8 * (problem.size + problem.function_count) + 1.5 * len(problem.coef)
+        self._setup = 15000 + 8 * (problem.size + problem.function_count) + 0.5 * len(problem.coef)
         self.spent, self._rows = self._setup, 0
 
     def eventinit(self) -> None:
@@ -46,7 +51,7 @@ class _Budget(pyscipopt.Eventhdlr):
     def eventexec(self, event: Any) -> None:
         model = self.model
         self._rows = rows = max(self._rows, model.getNLPRows())
-        lps = model.getNLPIterations() * (8 + 0.02 * rows) + model.getNLPs() * (100 + 0.2 * rows)
+        lps = model.getNLPIterations() * (15 + 0.02 * rows) + model.getNLPs() * (200 + 0.2 * rows)
         self.spent = self._setup + 30 * rows + lps
         is_served = model.getNSols() and model.getNNodes() >= _LEAST_NODES
         if self.spent > self.work * (1.0 if is_served else _PATIENCE) or self.stopped():
@@ -69,6 +74,7 @@ def solve_subproblem(
         model.setParams(
             _SETTINGS | {"limits/time": min(max(seconds, 0.0), INFINITY), "randomization/randomseedshift": seed}
         )
+        model.setParam("lp/iterlim", int(_PATIENCE * work / (8 + 0.005 * problem.function_count)))
         model.includeEventhdlr(budget, "gtri-budget", "ends the search once its work is done")
         if start is not None:
             host.offer(start, problem.objective(start), None, checked=False)

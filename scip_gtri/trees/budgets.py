@@ -10,7 +10,10 @@ from scip_gtri.problem.qcqp import Qcqp
 
 SMALL_TERMS = 400
 """Up to this many terms, no part of SCIP takes long."""
-_REPLACED = "undercover", "multistart", "mpec", "clique"
+_SLOW_NLP_TERMS = 8000
+"""With more, one call of SCIP's Ipopt can take seconds, whatever its limit."""
+_WITH_SUBPROBLEMS = "rens", "clique", "locks", "vbounds"
+_REPLACED = "undercover", "multistart", "mpec"
 """Heuristics whose single call can take many seconds, and whose ideas the portfolio has."""
 
 
@@ -26,9 +29,12 @@ def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
         "separating/aggregation/maxtriesroot": 300,
         "separating/maxroundsroot": round(10 + 60 * share),
     }
+    for name in _WITH_SUBPROBLEMS:
+        nodes = round(500 * share)
+        budgets |= {f"heuristics/{name}/{limit}": nodes for limit in ("nodesofs", "maxnodes")}
+        budgets[f"heuristics/{name}/minnodes"] = nodes // 2
     if has_portfolio:
         budgets |= {f"heuristics/{name}/freq": -1 for name in _REPLACED}
-        budgets["heuristics/subnlp/iterinit"] = round(20 + 280 * share)
-        budgets["heuristics/subnlp/nodesoffset"] = round(100 + 1500 * share)
+        budgets |= {"heuristics/subnlp/freq": -1} if len(problem.coef) > _SLOW_NLP_TERMS else {}
         budgets["heuristics/nlpdiving/maxnlpiterabs"] = round(200 * share)
     return budgets

@@ -11,6 +11,7 @@ import pyscipopt
 
 from scip_gtri.heuristics.nlp import has_ipopt
 from scip_gtri.heuristics.portfolio.bandit import Portfolio
+from scip_gtri.heuristics.portfolio.starts import polish
 from scip_gtri.heuristics.portfolio.workspace import Services, Workspace
 from scip_gtri.presolve import catalogue
 from scip_gtri.problem.qcqp import Qcqp
@@ -26,7 +27,7 @@ from scip_gtri.trees.run import Run
 
 _HEAD_START_PER_TERM, _HEAD_START = 30.0, 1.0e5
 """The credit before the root, for each term of the problem and at most, in multiples of `heuristics/gtri/effort`."""
-_WITHOUT_SOLUTION, _WIDE, _NARROW = 12.0, 10.0, 2.0
+_WITHOUT_SOLUTION, _WIDE, _NARROW = 16.0, 10.0, 2.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
 _WIDE_GAP = 0.01
 _MEMORY = 3e6
@@ -37,7 +38,7 @@ class _Shared:
     def __init__(self, structure: Structure) -> None:
         self.chain, parameter = structure.presolved([catalogue.SCALING]), structure.parameter
         problem, seed = self.chain.problem, parameter("randomization/randomseedshift")
-        self.portfolio = Portfolio(Workspace(problem, seed))
+        self.portfolio = Portfolio(Workspace(problem, seed, parameter("heuristics/gtri/iterations")))
         self.effort = parameter("heuristics/gtri/effort") * (1.0 if structure.original.is_pure else 0.3)
         self.credit = 1 + self.effort * 100 * min(_HEAD_START_PER_TERM * len(problem.coef), _HEAD_START)
 
@@ -50,7 +51,7 @@ class PortfolioSearching:
                 run.say("cyipopt is not installed, so SciPy's SLSQP does the local solves.")
         with loading_in(run.loading):
             self.shared = run.state.structure.once(_Shared)
-        self.space, self._paid_for = self.shared.portfolio.space, 0.0
+        self.space, self._paid_for, self._has_polished = self.shared.portfolio.space, 0.0, False
 
     def from_nowhere(self) -> bool:
         return self._take_turn()
@@ -63,10 +64,10 @@ class PortfolioSearching:
         return self._take_turn()
 
     def from_relaxation(self, guide: Guide) -> None:
-        is_root = self.run.host.is_solving and self.run.host.model.getDepth() == 0
-        if self._credit() > 0 or is_root:
+        polishes, self._has_polished = not (self._has_polished or self.run.plan.is_on_trial), True
+        if self._credit() > 0 or polishes:
             self._note_relaxed(guide.roundings(0, self.space.random)[0])
-            self._take_turn(polishes=is_root)
+            self._take_turn(polishes)
 
     def _note_relaxed(self, x: Floats) -> None:
         if np.isfinite(x).all():
@@ -91,17 +92,14 @@ class PortfolioSearching:
             return False
         run.solutions.publish()
         if (best := run.state.best) is not None and best.value / shared.chain.unit < space.value:
-            space.best, space.value = (
-                space.problem.box.clip(shared.chain.forward(best.x)),
-                best.value / shared.chain.unit,
-            )
+            space.adopt(shared.chain.forward(best.x), best.value / shared.chain.unit)
         solutions, local_solves = statistics.solutions, space.local_solves
         space.services = Services(self._offer, partial(_solve, run), run.host.scip.stopped)
         try:
             with single_threaded(), loading_in(run.loading):
                 while (shared.credit > 0 or polishes) and not (run.host.scip.stopped() or run.state.is_closed):
                     before = space.work
-                    shared.portfolio.polish_relaxed() if polishes else shared.portfolio.step()
+                    polish(space, space.relaxed) if polishes and space.relaxed is not None else shared.portfolio.step()
                     shared.credit, polishes = shared.credit - (space.work - before), False
         finally:
             del space.services

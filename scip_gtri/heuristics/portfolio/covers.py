@@ -31,12 +31,14 @@ class Graphs:
                 fixed[others[starts[variable] : starts[variable + 1]]] = True
         return fixed
 
-    def neighbourhood(self, among: Mask, share: float, random: np.random.Generator) -> Mask:
-        """This share of the variables, near a few random ones. Short rows bind them closer than long ones."""
+    def neighbourhood(
+        self, among: Mask, share: float, random: np.random.Generator, centers: Mask | None = None
+    ) -> Mask:
+        """This share of the variables, near the centers or a few random ones. Short rows bind them closer than long ones."""
         candidates, heat = np.flatnonzero(among), np.zeros(len(among))
         if not len(candidates):
             return among
-        heat[random.choice(candidates, random.integers(1, 4))] = 1.0
+        heat[random.choice(candidates, random.integers(1, 4)) if centers is None else centers] = 1.0
         degrees = self._incidence.T @ self._incidence.sum(axis=1) + 1e-12
         for _ in range(12):
             heat = 0.5 * heat + 0.5 * (self._incidence.T @ (self._incidence @ heat)) / degrees

@@ -7,11 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from scip_gtri.problem.intervals import function_ranges, implied_bounds
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.support.arrays import Floats, Ints
 
 _FAR = 1e7
 """No envelope is made from a bound beyond this."""
+_NARROW = 1e-9
+"""A variable counts as fixed if the rows leave it no wider a range."""
 _REACH = 1e5
 """A range counts as far if it is wider than this multiple of the variable's size, or of 1."""
 
@@ -34,6 +37,34 @@ def missed(problem: Qcqp, x: Floats) -> Floats:
     """By what share of its terms each row is missed."""
     values = problem.evaluate(x)
     return np.maximum(np.maximum(problem.lhs - values, values - problem.rhs), 0.0) / (1 + problem.magnitudes(x))
+
+
+def restricted(problem: Qcqp, box: Box) -> Qcqp:
+    """Without the variables that the box and single rows fix, and the rows that then hold anyway.
+
+    A switch that is off leaves its flows no interior, and an interior-point method cannot cope with that.
+    """
+    for _ in range(8):
+        fixed = ~box.free
+        problem = replace(problem.substituted(np.where(fixed, box.lower, 0.0), 1.0 * ~fixed), box=box)
+        single = problem.is_linear & (np.diff(problem.start) == 1)
+        implied = box.intersect(implied_bounds(problem, box, loosened=False))
+        narrow = box.free & (implied.upper - implied.lower <= _NARROW)
+        box = box.intersect(implied_bounds(problem.select(single), box, loosened=False))
+        narrow |= box.lower > box.upper
+        box = Box(*np.where(narrow, problem.box.clip(implied.lower), box))
+        problem = replace(problem.select(~single), box=box)
+        if not narrow.any():
+            break
+    least, most = function_ranges(problem, box)
+    return problem.select((least < problem.lhs - _NARROW) | (most > problem.rhs + _NARROW))
+
+
+def with_cost(problem: Qcqp, cost: Floats) -> Qcqp:
+    """The problem with a further cost on its first variables."""
+    variables = np.arange(len(cost))
+    terms = np.append(problem.left, variables), np.append(problem.right, 0 * variables + ONE)
+    return problem.with_terms(np.append(problem.owner, 0 * variables), *terms, np.append(problem.coef, cost))
 
 
 def _with_columns(problem: Qcqp, box: Box, lower: Floats, upper: Floats) -> Qcqp:

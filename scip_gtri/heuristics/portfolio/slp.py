@@ -24,7 +24,7 @@ _HOPELESS = 6
 def successive_lps(
     problem: Qcqp, x: Floats, radius: float, work: float, stopped: Callable[[], bool]
 ) -> tuple[Floats, float]:
-    """The last point, which may be infeasible, and the work. `radius` is the first move limit, as a share of a range."""
+    """The last point, which may be infeasible, and the work. The first move limit is `radius` times a range."""
     simplex, widths, scale = Simplex(stopped), widths_at(problem.box, x), norms(problem, x)
     rows = np.flatnonzero((~problem.is_linear | (missed(problem, x) > 0))[1:]) + 1
     prices = np.where(problem.is_linear[rows], 100.0, 1.0) * _FIRST_PRICE

@@ -7,8 +7,8 @@ remainder. Each matrix is bounded as the dense one is, and the remainder by the 
 import numpy as np
 
 from scip_gtri.relaxation.certificate import least_by_eigenvalues
-from scip_gtri.relaxation.chordal.lifting import Duals, Lifted
 from scip_gtri.relaxation.sdp import Allowance
+from scip_gtri.relaxation.sparse.lifting import Duals, Lifted
 from scip_gtri.support.arrays import EPSILON
 
 
@@ -28,7 +28,7 @@ def certify(lifted: Lifted, duals: Duals, allowance: Allowance) -> float:
         bound, additions = bound + least.sum(), additions + 2 * len(forms)
         magnitude += np.abs(forms).sum() + np.abs(least).sum()
     error = (additions + len(residual)) * EPSILON * (magnitude + sizes.sum()) + np.abs(weights) @ lifted.rounding
-    bound += residual[0] - np.abs(residual[1:]).sum() - error
+    bound += residual[0] + np.minimum(residual, lifted.least * residual)[1:].sum() - error
     if not abs(bound) + (price := float(np.abs(weights) @ lifted.tolerance)) < 1e130:
         return -np.inf
     if duals.is_ray:

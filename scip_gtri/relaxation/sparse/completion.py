@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from scip_gtri.relaxation.chordal.lifting import Lifted
-from scip_gtri.relaxation.chordal.pattern import Pattern
+from scip_gtri.relaxation.sparse.lifting import Lifted
+from scip_gtri.relaxation.sparse.pattern import Pattern
 from scip_gtri.support.arrays import Floats
 
 

@@ -1,0 +1,76 @@
+"""The arms that round a local optimum of the continuous relaxation: a pump, and a dive."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from scip_gtri.heuristics.nlp import Barrier
+from scip_gtri.heuristics.portfolio.linearising import linearised, norms, with_cost
+from scip_gtri.heuristics.portfolio.starts import start
+from scip_gtri.heuristics.portfolio.workspace import Steps, Workspace
+from scip_gtri.problem.qcqp import Box
+from scip_gtri.support.arrays import Floats
+
+_PUMPS, _DIVING_STEPS = 8, 30
+_FIRST_PRICE = 100.0
+"""Of missing a row, where rows and objective have norm 1."""
+_FRACTIONAL, _FEASIBLE = 1e-5, 1e-5
+
+
+def _relaxed_optimum(space: Workspace, attempt: int) -> Floats:
+    """Successive LPs are quicker, and Ipopt gets further from a poor start."""
+    problem, x = space.problem, start(space, attempt)
+    if space.missed(found := space.slide(problem, x, problem.box, 1.0, 0.5 * space.step_work)).max() <= _FEASIBLE:
+        return found
+    other = space.descend(problem, x, problem.box, (Barrier.ADAPTIVE, Barrier.COLD)[attempt % 2], space.step_work, 60)
+    return min(found, other, key=lambda point: space.missed(point).sum())
+
+
+def pump(space: Workspace) -> Steps:
+    """A MILP on the tangents picks integers near the point, and a local solve moves the point to suit them."""
+    problem, binary = space.problem, space.problem.binary & space.integers
+    for attempt in count():
+        x = _relaxed_optimum(space, attempt) if attempt % 2 == 0 or space.nearest is None else space.nearest
+        yield
+        pull = 0.3 * norms(problem, x)[0] / np.sqrt(max(binary.sum(), 1)) * binary
+        for round_ in range(_PUMPS):
+            box = Box(*np.where(space.graphs.factors & ~space.integers, space.around(x, 0.7**round_), problem.box))
+            tangents = space.untried(linearised(problem, box, x, binaries_exact=False))
+            tangents = space.elastic(
+                tangents, x, np.full(problem.function_count, _FIRST_PRICE * 10.0 ** min(round_, 3))
+            )
+            points = space.solve(with_cost(tangents, pull * (1 - 2 * x) * (1 + 0.3 * space.random.random(len(x)))), 0.5)
+            x = space.complete(points[0]) if points else x
+            yield
+            if not points or space.missed(x).max() <= _FEASIBLE:
+                break
+
+
+def diving(space: Workspace) -> Steps:
+    """Fix a few fractional integers and solve again. After a failure fix fewer, and last the other way."""
+    problem, random = space.problem, space.random
+    continuous = replace(problem, integer=False & problem.integer)
+    for attempt in count():
+        x, box, share = _relaxed_optimum(space, 2 * attempt), problem.box, 0.35
+        threshold, turns = (0.5, 0.1, 0.3)[attempt % 3], False
+        for _ in range(_DIVING_STEPS):
+            yield
+            fractional = np.flatnonzero(space.integers & (np.abs(x - np.round(x)) > _FRACTIONAL))
+            if not len(fractional) or problem.objective(x) > space.value + 0.02 * abs(space.value):
+                break
+            if not turns:
+                order = np.argsort(-(x % 1)[fractional] - 0.1 * attempt**0.5 * random.random(len(fractional)))
+                chosen = fractional[order[: 1 + int(share * len(fractional))]]
+            goes_up = (x[chosen] % 1 > threshold) | (np.arange(len(chosen)) == 0)
+            trial = Box(box.lower.copy(), box.upper.copy())
+            trial.lower[chosen] = trial.upper[chosen] = np.floor(x[chosen]) + (goes_up != turns)
+            found = space.slide(continuous, trial.clip(x), trial, 0.3, 0.25 * space.step_work)
+            if space.missed(found).max() <= max(_FEASIBLE, 2 * space.missed(x).max()):
+                x, box, turns = found, trial, False
+            elif turns:
+                break
+            else:
+                share, turns = share / 3, len(chosen) == 1
+        if problem.objective(x) < space.value:
+            space.complete(x)
