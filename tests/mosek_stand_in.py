@@ -19,23 +19,26 @@ def _symmetric(order, rows, columns, values):
     return matrix
 
 
-def _matrices(task, order):
-    """The objective's matrix, then each row's."""
-    count, _, rows, columns, values = task.getbarcblocktriplet()
-    found = [_symmetric(order, rows[:count], columns[:count], values[:count])]
-    count, owners, _, *entries = task.getbarablocktriplet()
-    owners, entries = np.array(owners[:count]), [np.array(part[:count]) for part in entries]
-    return np.array(
-        found + [_symmetric(order, *(part[owners == row] for part in entries)) for row in range(task.getnumcon())]
-    )
+def _matrices(task, block):
+    """Of one matrix variable: the objective's matrix, then each row's."""
+    order = task.getdimbarvarj(block)
+    found = np.zeros((task.getnumcon() + 1, order, order))
+    count, *triplets = task.getbarcblocktriplet()
+    in_objective = [np.full(count, -1), *(np.array(part[:count]) for part in triplets)]
+    count, *triplets = task.getbarablocktriplet()
+    for parts in (in_objective, [np.array(part[:count]) for part in triplets]):
+        for row, _, i, j, value in zip(*(part[parts[1] == block] for part in parts), strict=True):
+            assert i >= j
+            found[row + 1, i, j] = found[row + 1, j, i] = value
+    return found
 
 
 def optimize(task):
     rows, scalars = task.getnumcon(), task.getnumvar()
-    order = task.getdimbarvarj(0) if task.getnumbarvar() else 0
+    orders = [task.getdimbarvarj(block) for block in range(task.getnumbarvar())]
     assert task.getobjsense() == mosek.objsense.minimize
     assert all(task.getvarbound(j)[0] == KEY.fr for j in range(scalars))
-    matrices = _matrices(task, order) if order else np.zeros((rows + 1, 0, 0))
+    matrices = [_matrices(task, block) for block in range(len(orders))]
     linear = np.zeros((rows, scalars))
     for row in range(rows):
         count, columns, values = task.getarow(row)
@@ -44,8 +47,10 @@ def optimize(task):
     hessian, cost = _symmetric(scalars, *(part[:count] for part in triplets)), np.array(task.getc())
     keys, lower, upper = task.getconboundslice(0, rows)
 
-    i, j = np.tril_indices(order)
-    packed, size = matrices[:, i, j] * np.where(i == j, 1, np.sqrt(2)), len(i)
+    triangles = [np.tril_indices(order) for order in orders]
+    parts = [m[:, i, j] * np.where(i == j, 1, np.sqrt(2)) for m, (i, j) in zip(matrices, triangles, strict=True)]
+    packed = np.hstack([np.zeros((rows + 1, 0)), *parts])
+    size = packed.shape[1]
     full = np.hstack([packed[1:], linear])
     fixed, below, above = (
         [r for r in range(rows) if keys[r] in kinds] for kinds in ([KEY.fx], [KEY.lo, KEY.ra], [KEY.up, KEY.ra])
@@ -58,11 +63,12 @@ def optimize(task):
         np.concatenate([packed[0], cost]),
         csc_matrix(np.vstack([full[fixed], -full[below], full[above], -np.eye(size, size + scalars)])),
         np.concatenate([np.take(upper, fixed), -np.take(lower, below), np.take(upper, above), np.zeros(size)]),
-        cones + ([clarabel.PSDTriangleConeT(order)] if order else []),
+        cones + [clarabel.PSDTriangleConeT(order) for order in orders],
         settings,
     ).solve()
 
     infeasible = "PrimalInfeasible" in str(solution.status)
+    unbounded = "DualInfeasible" in str(solution.status)
     on_fixed, on_lower, on_upper, _ = np.split(np.array(solution.z), np.cumsum([len(fixed), len(below), len(above)]))
     slc, suc = np.zeros(rows), np.zeros(rows)
     slc[below], suc[above], slc[fixed], suc[fixed] = (
@@ -76,16 +82,18 @@ def optimize(task):
     task.putsolution(
         INTERIOR, [unknown] * rows, [unknown] * scalars, None, full @ x, x[size:], y, slc, suc, zeros, zeros, zeros
     )
-    if order:
-        by_columns = np.triu_indices(order)
-        task.putbarxj(INTERIOR, 0, _symmetric(order, i, j, x[:size] / np.where(i == j, 1, np.sqrt(2)))[by_columns])
-        task.putbarsj(INTERIOR, 0, (matrices[0] * (not infeasible) - np.tensordot(y, matrices[1:], 1))[by_columns])
+    for block, (order, (i, j)) in enumerate(zip(orders, triangles, strict=True)):
+        by_columns, (entries, x) = np.triu_indices(order), np.split(x, [len(i)])
+        task.putbarxj(INTERIOR, block, _symmetric(order, i, j, entries / np.where(i == j, 1, np.sqrt(2)))[by_columns])
+        slack = matrices[block][0] * (not infeasible) - np.tensordot(y, matrices[block][1:], 1)
+        task.putbarsj(INTERIOR, block, slack[by_columns])
     task.updatesolutioninfo(INTERIOR)
     if str(solution.status) == "Solved":
         assert max(task.getdviolcon(INTERIOR, range(rows))) < 1e-6
         assert max(task.getpviolcon(INTERIOR, range(rows))) < 1e-5
-        assert not order or task.getdviolbarvar(INTERIOR, [0])[0] < 1e-5
+        assert not orders or max(task.getdviolbarvar(INTERIOR, range(len(orders)))) < 1e-5
         assert not scalars or max(task.getdviolvar(INTERIOR, range(scalars))) < 1e-5
         assert abs(task.getdualobj(INTERIOR) - solution.obj_val) < 1e-5 * (1 + abs(solution.obj_val))
     # MOSEK's API cannot set a solution's status.
-    task.getsolsta = lambda _: mosek.solsta.prim_infeas_cer if infeasible else mosek.solsta.optimal
+    status = mosek.solsta.dual_infeas_cer if unbounded else mosek.solsta.optimal
+    task.getsolsta = lambda _: mosek.solsta.prim_infeas_cer if infeasible else status

@@ -40,7 +40,7 @@ def nearest_to(target, rows):
 
 def optimum(problem, start, free=None, stopped=lambda: False):
     free = np.ones(problem.size, bool) if free is None else np.array(free)
-    return nlp.local_optimum(problem, np.array(start), free, 100, False, stopped).x
+    return nlp.local_optimum(problem, np.array(start), free, 100, nlp.Barrier.COLD, stopped).x
 
 
 @pytest.mark.parametrize("copies", [1, 2, 3, 7])

@@ -68,8 +68,9 @@ def root_bound(
 ) -> float:
     """A certified bound on the model's optimum, within 1e-4 of the relaxation's value.
 
-    `relaxation` is one of mccormick, mccormick+tri, shor, shor+rlt and shor+rlt+tri. The bound is an
-    upper one for a maximisation, and infinite if the relaxation is proved infeasible.
+    `relaxation` is one of mccormick, mccormick+tri, shor, shor+rlt and shor+rlt+tri, or chordal, which
+    keeps the last to the cliques of a sparse model. The bound is an upper one for a maximisation, and
+    infinite if the relaxation is proved infeasible.
     """
     return root_of(path_or_model, backend, settings).bound(relaxation)
 

@@ -12,17 +12,21 @@ from scip_gtri.cuts.triangles import is_triangle
 from scip_gtri.errors import InputError
 from scip_gtri.formats.lp_writer import format_lp, portable_names
 from scip_gtri.heuristics.search import LocalSearch
+from scip_gtri.methods import chordal
 from scip_gtri.methods.sdp import too_large
 from scip_gtri.presolve.catalogue import switched_off
 from scip_gtri.presolve.step import Context
+from scip_gtri.problem.cliques import chordal_cliques
+from scip_gtri.problem.narrowing import Gate
 from scip_gtri.problem.problem import Problem
 from scip_gtri.relaxation.backends.base import Goal
+from scip_gtri.relaxation.bounder import Setting
 from scip_gtri.relaxation.configure import Configuration
 from scip_gtri.relaxation.dense.lifting import lift
 from scip_gtri.relaxation.paper.convex_qp import convex_qp, every_triangle
 from scip_gtri.relaxation.paper.qcr import Convexification
 from scip_gtri.relaxation.sdp import Allowance, Sdp, Solution, packing
-from scip_gtri.scip.parameters import RELAXATIONS
+from scip_gtri.scip.parameters import CHORDAL, RELAXATIONS
 from scip_gtri.search.original import Original
 from scip_gtri.search.structure import Structure
 from scip_gtri.support.arrays import Floats
@@ -42,8 +46,7 @@ class Root:
         self.source, self.original = source, Original.of(source, parameter("numerics/feastol"))
         self.chain = Structure(self.original, parameter, Context(switched_off=switched_off(parameter))).with_bounds
         self.problem = problem = self.chain.problem
-        if reason := too_large(problem, parameter):
-            raise InputError(f"the model is too large for a root relaxation: {reason}")
+        self.parameter = parameter
         if (missing := (problem.quadratic | problem.in_objective) & ~problem.box.finite).any():
             raise InputError(f"the relaxation needs finite bounds on {source.listed(missing)}, and the rows imply none")
         self.rows = ~problem.functions_with(~problem.box.finite)
@@ -56,8 +59,10 @@ class Root:
     def solve(self, relaxation: str) -> tuple[Sdp, Solution | None]:
         """The relaxation and its solution, or None if it is proved infeasible."""
         if relaxation not in RELAXATIONS:
-            hint = did_you_mean(relaxation, RELAXATIONS)
-            raise InputError(f"unknown relaxation {relaxation!r} (known: {', '.join(RELAXATIONS)}){hint}")
+            hint = did_you_mean(relaxation, known := (*RELAXATIONS, CHORDAL))
+            raise InputError(f"unknown relaxation {relaxation!r} (known: {', '.join(known)}){hint}")
+        if reason := too_large(self.problem, self.parameter):
+            raise InputError(f"the model is too large for a root relaxation: {reason}; if it is sparse, try {CHORDAL}")
         sdp = replace(
             lift(self.problem, self.problem.box, self.rows),
             mccormick=relaxation != "shor",
@@ -78,7 +83,19 @@ class Root:
             warn(f"the {relaxation} bound is valid, but the back end stopped short of the relaxation's value")
         return sdp, solution
 
+    def _bound_on_cliques(self) -> float:
+        problem = self.problem
+        if self.original.is_empty:
+            return np.inf
+        if (cliques := chordal_cliques(problem, chordal.MAX_CLIQUE)) is None:
+            raise InputError(f"the model is too dense for the relaxation {CHORDAL}: {chordal.TOO_LARGE}")
+        setting = Setting(problem, self.parameter, lambda: False, Gate(problem.integer), data=cliques)
+        with single_threaded():
+            return chordal.bounder(setting).value(Allowance(DEFAULT_GAP, ABSOLUTE_GAP))
+
     def bound(self, relaxation: str) -> float:
+        if relaxation == CHORDAL:
+            return self.source.sense * self._bound_on_cliques()
         solution = self.solve(relaxation)[1]
         return self.source.sense * (np.inf if solution is None else float(solution.bound))
 

@@ -19,7 +19,7 @@ from scip_gtri.cli.common import (
 )
 from scip_gtri.formats.output import check_writable
 from scip_gtri.result import finite
-from scip_gtri.scip.parameters import RELAXATIONS
+from scip_gtri.scip.parameters import CHORDAL, RELAXATIONS
 
 
 def _log_to_stderr() -> None:
@@ -39,7 +39,11 @@ def _shown(bound: float) -> str:
 @click.command(short_help="Print certified root bounds.")
 @click.argument("file", type=PATH)
 @format_option
-@click.option("--relaxation", type=click.Choice(RELAXATIONS), help="Which bound.  [default: all five]")
+@click.option(
+    "--relaxation",
+    type=click.Choice([*RELAXATIONS, CHORDAL]),
+    help="Which bound; chordal is for large, sparse models.  [default: the other five]",
+)
 @backend_option
 @settings_options
 @json_option

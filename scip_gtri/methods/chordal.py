@@ -89,7 +89,7 @@ class Chordal(TreeMethod):
         work = _ROOT_ITERATIONS * block_iteration_work((len(clique) + 1 for clique in cliques), len(problem.coef))
         leads = order > _LEADING_ORDER and work < _LEADING_WORK and not (problem.integer & problem.box.free).any()
         reason = f"the {order} variables in products form {len(cliques)} cliques of at most {largest}"
-        return Plan(cls, chain, reason * leads, leads, 1.0, _LP_SHARE, delay=work, data=cliques)
+        return Plan(cls, chain, reason * leads, leads, 1.0, _LP_SHARE, delay=work, root_work=work, data=cliques)
 
 
 def presolved_for_sparse(structure: Structure) -> Chain:

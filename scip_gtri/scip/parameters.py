@@ -17,6 +17,8 @@ METHOD_NAMES = ["auto"]
 """Each method adds its own as it is registered."""
 BACKENDS = ("admm", "clarabel", "mosek", "bundle")
 RELAXATIONS = ("mccormick", "mccormick+tri", "shor", "shor+rlt", "shor+rlt+tri")
+CHORDAL = "chordal"
+"""The last of them on the cliques of a sparse model."""
 FORMS = ("tight", "paper")
 _MANY = 1_000_000_000
 

@@ -36,6 +36,8 @@ class Plan:
     """As the leader: the least and the most work that another racer gets, as multiples of its own."""
     delay: float = 0.0
     """Otherwise: the leader's further work before this plan joins the race; infinite if it never should."""
+    root_work: float = np.inf
+    """What its root will cost, if that is known."""
     uses_lp: bool = False
     """Whether SCIP's LP and presolve run. The bound then holds to SCIP's tolerances, and is not certified."""
     joins_tree: float = 0.0

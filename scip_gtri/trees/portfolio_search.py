@@ -30,8 +30,10 @@ _HEAD_START_PER_TERM, _HEAD_START = 30.0, 1.0e5
 _WITHOUT_SOLUTION, _WIDE, _NARROW = 16.0, 10.0, 2.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
 _WIDE_GAP = 0.01
-_MEMORY = 3e6
-"""Its share halves after this much work without a gain, or as much again as the last gain took."""
+_QUICK_ROOT = 2.5e6
+"""A root that takes less work goes first, since its point is a far better start than any other."""
+_MEMORY = 10.0
+"""Its share halves after this many usual steps without a gain, or as much again as the last gain took."""
 
 
 class _Shared:
@@ -54,7 +56,7 @@ class PortfolioSearching:
         self.space, self._paid_for, self._has_polished = self.shared.portfolio.space, 0.0, False
 
     def from_nowhere(self) -> bool:
-        return self._take_turn()
+        return (self._has_polished or self.run.plan.root_work > _QUICK_ROOT) and self._take_turn()
 
     def from_lp(self) -> bool:
         if self._credit() > 0:
@@ -80,7 +82,9 @@ class PortfolioSearching:
         bound = max(run.state.bound, run.view.chain.unit * run.bound if run.host.is_solving else -np.inf)
         share = _WITHOUT_SOLUTION if value == np.inf else _WIDE if value - bound > _WIDE_GAP * abs(value) else _NARROW
         gained_at = shared.portfolio.improved_at
-        share /= 1 + (self.space.work - gained_at) / max(_MEMORY * (1 + 2 * (value == np.inf)), gained_at)
+        share /= 1 + (self.space.work - gained_at) / max(
+            _MEMORY * self.space.step_work * (1 + 2 * (value == np.inf)), gained_at
+        )
         shared.credit += shared.effort * share * max(run.work - self._paid_for, 0.0)
         self._paid_for = run.work
         return shared.credit
@@ -101,6 +105,8 @@ class PortfolioSearching:
                     before = space.work
                     polish(space, space.relaxed) if polishes and space.relaxed is not None else shared.portfolio.step()
                     shared.credit, polishes = shared.credit - (space.work - before), False
+                    if not run.work and run.state.has_solution:  # the root may well settle the rest
+                        shared.credit = min(shared.credit, 0.0)
         finally:
             del space.services
         statistics.calls += 1

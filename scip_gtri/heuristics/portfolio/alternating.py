@@ -46,11 +46,10 @@ def alternation(space: Workspace) -> Steps:
         relaxation = space.enveloped(problem.box, space.ones)
         space.relaxed = next(iter(space.solve(replace(relaxation, integer=False & relaxation.integer), 0.5)), None)
         yield
+    proportions = problem.variables_in(problem.is_linear & (problem.lhs == problem.rhs) & (problem.rhs != 0))
     if space.is_heavy:  # without flows, only the proportions are left to find
-        sums = problem.variables_in(problem.is_linear & (problem.lhs == problem.rhs) & (problem.rhs != 0))
-        yield from takewhile(
-            lambda _: space.relaxed is None, alternate(space, problem.box.clip(0 * space.ones), 1.0 * sums)
-        )
+        steps = alternate(space, problem.box.clip(np.zeros(problem.size)), 1.0 * proportions)
+        yield from takewhile(lambda _: space.relaxed is None, steps)
         yield
     for attempt in count():
         x = (
@@ -59,5 +58,7 @@ def alternation(space: Workspace) -> Steps:
             else start(space, attempt + 1)
         )
         x = space.best if attempt % 4 == 2 and space.best is not None else x
-        by_degree = (1 - 2 * (attempt % 2)) * graphs.degrees * (attempt < 3)
-        yield from alternate(space, problem.box.clip(x), space.random.random(len(x)) - by_degree)
+        # With proportions fixed the flows can always fall to zero. Fixed flows often leave no solution.
+        priorities = space.random.random(len(x)) - (1 - 2 * (attempt % 2)) * graphs.degrees * (attempt < 3)
+        priorities -= problem.size * proportions * (attempt % 2 == 0 or space.is_heavy)
+        yield from alternate(space, problem.box.clip(x), priorities)

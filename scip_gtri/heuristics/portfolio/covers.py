@@ -34,7 +34,7 @@ class Graphs:
     def neighbourhood(
         self, among: Mask, share: float, random: np.random.Generator, centers: Mask | None = None
     ) -> Mask:
-        """This share of the variables, near the centers or a few random ones. Short rows bind them closer than long ones."""
+        """This share of the variables, near the centers or a few random ones. Short rows bind closest."""
         candidates, heat = np.flatnonzero(among), np.zeros(len(among))
         if not len(candidates):
             return among

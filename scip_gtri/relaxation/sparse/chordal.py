@@ -57,6 +57,8 @@ class ChordalBounder(SparseBounder):
     def value(self, allowance: Allowance) -> float:
         """The bound on the entire box, with every row that the relaxation violates."""
         cuts, bound = _NO_CUTS, -np.inf
+        if self._propagated(self.problem.box, np.inf) is None:
+            return np.inf
         for _ in range(_ALL_ROUNDS):
             solved = self._solve(self.problem.box, cuts, allowance)
             bound, new = max(bound, solved.bound), np.setdiff1d(self._violated(solved), cuts)
