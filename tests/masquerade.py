@@ -14,7 +14,7 @@ from scip_gtri.api.solving import Solve
 from scip_gtri.problem.watch import LostOptimumError, Watch
 from scip_gtri.scip.extraction import extract
 from scip_gtri.search.challenge import REFUTED
-from tests import convex_models, originals
+from tests import convex_models, originals, sparse_models
 from tests.differential import long_run, scip_can_hold
 from tests.disguises import disguised
 from tests.support import as_problem, build
@@ -34,6 +34,10 @@ def _original(number, with_public):
         return originals.planted(number, blocks), {"method": "sdp", "settings": settings, "node_limit": 3}
     if number % 7 == 3:
         return convex_models.convex(number), {"method": ("auto", "convex", "auto", "convex", "scip")[number % 5]}
+    if number % 7 == 5:
+        return sparse_models.sparse(number), {"method": ("auto", "chordal", "rlt")[number % 3]}
+    if number % 14 == 4:
+        return originals.hostile(number), {"method": ("chordal", "rlt")[number // 14 % 2]}
     if with_public and number % 5 == 1 and (files := originals.public_files()):
         return originals.public(files[number // 5 % len(files)]), {}
     return originals.bowl(number) if number % 8 == 0 else originals.hostile(number), {}

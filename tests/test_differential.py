@@ -22,8 +22,14 @@ def test_no_disguise_changes_an_answer(first):
 
 @pytest.mark.parametrize("seed", [8012, 14078])
 def test_rare_disguises(seed):
-    """Bounds of 1e12 on an integer, under SCIP's LP; a big-M in the side of a row in small units."""
+    """Bounds of 1e12 and a big-M beside a slack, under SCIP's LP; a big-M in the side of a row in small units."""
     assert masquerade.disagreement(seed) == ("", "optimal")
+
+
+def test_a_big_m_beside_a_slack_needs_no_heuristic():
+    known = masquerade.case(8012)[0]
+    result, _ = masquerade.answer(known, "file", False, method="scip", settings={"heuristics/gtri/freq": -1})
+    assert (result.status, result.objective) == ("optimal", pytest.approx(known.optimum))
 
 
 @pytest.mark.parametrize(("seed", "size"), [(35, 63), (1035, 63), (4035, 306)])

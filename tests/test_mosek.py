@@ -11,6 +11,7 @@ from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation import configure
 from scip_gtri.relaxation.backends import availability
 from scip_gtri.scip.parameters import RELAXATIONS
+from tests.sparse_models import chain
 from tests.support import INSTANCES, build, close, plain_optimum, random_problem, run
 from tests.test_solver_callbacks import PROGRAM
 
@@ -55,6 +56,16 @@ def test_solves(tasks, options, kinds):
     result = scip_gtri.solve(build(PROBLEM), **options)
     assert result.status == "optimal" and close(result.objective, plain_optimum(PROBLEM))
     assert set(tasks) == kinds
+
+
+def test_it_gets_the_blocks_of_the_cliques(tasks, monkeypatch):
+    model, counts, fill = build(chain(np.random.default_rng(0), 6)), [], backend.fill_task
+    monkeypatch.setattr(
+        backend, "fill_task", lambda task, program: (fill(task, program), counts.append(task.getnumbarvar()))
+    )
+    expected = scip_gtri.root_bound(model, "chordal", backend="clarabel")
+    assert scip_gtri.root_bound(model, "chordal", backend="mosek") == pytest.approx(expected, rel=1e-5)
+    assert set(counts) == {4}
 
 
 @pytest.mark.parametrize("relaxation", ["mccormick", "shor"])

@@ -184,7 +184,7 @@ def test_a_call_that_does_not_return_is_left_behind():
 
 def test_a_hanging_lp_solver_does_not_hold_a_solve_past_its_limit(monkeypatch):
     release = threading.Event()
-    monkeypatch.setattr(linear_program, "_load_linprog", lambda: lambda *_, **__: release.wait())
+    monkeypatch.setattr(linear_program.Simplex, "solve", lambda *_: release.wait() and None)
     rows = [linear_row(signs, -1, 1) for signs in ((1, 1), (1, -1))]
     objective, free = Terms.dense(-np.eye(2), np.zeros(2)), Box(np.full(2, -np.inf), np.full(2, np.inf))
     try:

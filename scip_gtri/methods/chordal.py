@@ -32,6 +32,8 @@ _SPLIT_ORDER = 3
 """`auto` wants the entire matrix this many times larger than its largest block. Else the dense engine does better."""
 _LEADING_ORDER, _LEADING_WORK = 40, 2e7
 """It leads on a continuous model with more variables in products, unless its root takes more work."""
+_PATIENCE = 4e3
+"""Less than any solve takes, so that others join after its root."""
 _LP_SHARE = 0.15, 3.0
 """The least and the most work that the LP then gets, as multiples of its own."""
 
@@ -89,7 +91,7 @@ class Chordal(TreeMethod):
         work = _ROOT_ITERATIONS * block_iteration_work((len(clique) + 1 for clique in cliques), len(problem.coef))
         leads = order > _LEADING_ORDER and work < _LEADING_WORK and not (problem.integer & problem.box.free).any()
         reason = f"the {order} variables in products form {len(cliques)} cliques of at most {largest}"
-        return Plan(cls, chain, reason * leads, leads, 1.0, _LP_SHARE, delay=work, root_work=work, data=cliques)
+        return Plan(cls, chain, reason * leads, leads, _PATIENCE, _LP_SHARE, delay=work, root_work=work, data=cliques)
 
 
 def presolved_for_sparse(structure: Structure) -> Chain:

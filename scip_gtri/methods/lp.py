@@ -22,6 +22,7 @@ class PlainScip(TreeMethod):
     name = "scip"
     presolvers = (
         catalogue.FAR_BOUNDS,
+        catalogue.SLACKS_FOR_SCIP,
         catalogue.BIG_M_FOR_SCIP,
         catalogue.DUAL_BOUNDS_OF_FACTORS,
         catalogue.DUAL_BOUNDS_OF_FARTHEST,

@@ -129,7 +129,7 @@ def judged(structure: Structure, plan: Plan) -> Plan:
         return replace(plan, reason=f"the model is dense, with {shape}", patience=patience)
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
     delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
-    delay *= _SPARSE_DELAY if is_sparse_and_mixed(structure.with_bounds.problem) else 1
+    delay *= _SPARSE_DELAY if density < 1 and is_sparse_and_mixed(structure.with_bounds.problem) else 1
     return replace(plan, reason=reason, leads=False, delay=delay)
 
 

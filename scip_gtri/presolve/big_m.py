@@ -11,20 +11,23 @@ from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.feasibility import unit_terms
 from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.support.arrays import EPSILON
+from scip_gtri.support.arrays import EPSILON, Mask
 from scip_gtri.support.tolerances import FEASTOL
 
 _BIG = 64.0
 """A binary's coefficient is lowered only if it is more than this many times what its row needs."""
 
 
-def has_huge_m(problem: Qcqp) -> bool:
-    """Whether an integer, within SCIP's integrality tolerance, can move a function as much as another term can."""
-    if not problem.has_integers:
-        return False
+def huge_m_functions(problem: Qcqp) -> Mask:
+    """Those in which an integer, within SCIP's integrality tolerance, can move as much as another term can."""
     smallest = problem.least_in_each(unit_terms(problem))
     on_integer = problem.integer[problem.left] & np.append(problem.integer, True)[problem.right]
-    return bool((on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])).any())
+    is_huge = on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])
+    return np.bincount(problem.owner[is_huge], minlength=problem.function_count) > 0
+
+
+def has_huge_m(problem: Qcqp) -> bool:
+    return problem.has_integers and bool(huge_m_functions(problem).any())
 
 
 def tighten(problem: Qcqp, context: Context) -> Step | None:

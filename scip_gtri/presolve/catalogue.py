@@ -45,6 +45,7 @@ SCALING = Presolver("scaling", "scale and shift a model in extreme units", scali
 TWO_VALUES = Presolver("twovalues", "turn a variable with two values into a binary", two_values.to_binaries)
 LINEARISED = Presolver("linearised", "restore products that were linearised by hand", linearised.restore_products)
 SUBSTITUTION = Presolver("substitution", "substitute variables that equalities define", substitution.substitute)
+SLACKS_FOR_SCIP = replace(SUBSTITUTION, apply=substitution.substitute_beside_huge_m)
 INTEGRAL_OBJECTIVE = Presolver(
     "integrality", "round rows and objectives that take integral values", integrality.integral_objective
 )

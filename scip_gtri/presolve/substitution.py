@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from scip_gtri.presolve.big_m import has_huge_m, huge_m_functions
 from scip_gtri.presolve.replacing import Definitions, replaced
 from scip_gtri.presolve.step import Context, Step
-from scip_gtri.problem.intervals import sum_of_others, term_ranges
+from scip_gtri.problem.intervals import function_ranges, sum_of_others, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp, Terms
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import FAR, SHARE_OF_A_STEP
@@ -102,7 +103,24 @@ def _definitions(problem: Qcqp, terms: Ints) -> tuple[Definitions, Floats]:
 
 
 def substitute(problem: Qcqp, context: Context) -> Step | None:
+    return _substituted(problem, *_pivots(problem), context)
+
+
+def substitute_beside_huge_m(problem: Qcqp, context: Context) -> Step | None:
+    """A slack turns a big-M row into an equality, whose M cannot be lowered and with which SCIP has lost optima."""
+    if not has_huge_m(problem):
+        return None
     terms, implied = _pivots(problem)
+    kept = huge_m_functions(problem)[problem.owner[terms]] & ~(problem.quadratic | problem.integer)[problem.left[terms]]
+    if (step := _substituted(problem, terms[kept], implied[kept], context)) is None:
+        return None
+    (least, most), left = function_ranges(step.problem, step.problem.box), step.problem
+    lhs, rhs = np.where(least >= left.lhs, -np.inf, left.lhs), np.where(most <= left.rhs, np.inf, left.rhs)
+    rows = np.isfinite(lhs) | np.isfinite(rhs)
+    return replace(step, problem=replace(left, lhs=lhs, rhs=rhs).select(rows), moves=True)
+
+
+def _substituted(problem: Qcqp, terms: Ints, implied: Mask, context: Context) -> Step | None:
     chosen = _independent(problem, terms)
     if chosen.any() and _grows_too_much(problem, terms[chosen], context.max_order):
         linear = ~problem.quadratic[problem.left[terms]]

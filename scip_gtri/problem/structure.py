@@ -207,8 +207,9 @@ def density_of(problem: Qcqp) -> float:
 
 
 def is_sparse_and_mixed(problem: Qcqp) -> bool:
-    """Whether it has few products for its size, and continuous variables among its rows."""
-    return bool((~problem.integer & problem.box.free & problem.in_rows).any()) and density_of(problem) < 1
+    """Whether it has continuous variables in rows, and either few products for its size or no squares."""
+    is_mixed = (~problem.integer & problem.box.free & problem.in_rows).any()
+    return bool(is_mixed and (density_of(problem) < 1 or not (problem.left == problem.right).any()))
 
 
 def is_large(problem: Qcqp) -> bool:

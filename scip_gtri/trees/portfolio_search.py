@@ -20,6 +20,7 @@ from scip_gtri.result import Statistics
 from scip_gtri.scip.quiet import libraries_quiet
 from scip_gtri.scip.subproblems import solve_subproblem
 from scip_gtri.search.structure import Structure
+from scip_gtri.search.verdict import Point
 from scip_gtri.support.arrays import Floats
 from scip_gtri.support.loading import loading_in
 from scip_gtri.support.threads import single_threaded
@@ -41,6 +42,7 @@ class _Shared:
         self.chain, parameter = structure.presolved([catalogue.SCALING]), structure.parameter
         problem, seed = self.chain.problem, parameter("randomization/randomseedshift")
         self.portfolio = Portfolio(Workspace(problem, seed, parameter("heuristics/gtri/iterations")))
+        self.adopted: Point | None = None
         self.effort = parameter("heuristics/gtri/effort") * (1.0 if structure.original.is_pure else 0.3)
         self.credit = 1 + self.effort * 100 * min(_HEAD_START_PER_TERM * len(problem.coef), _HEAD_START)
 
@@ -78,8 +80,8 @@ class PortfolioSearching:
             )
 
     def _credit(self) -> float:
-        run, shared, value = self.run, self.shared, self.run.state.value
-        bound = max(run.state.bound, run.view.chain.unit * run.bound if run.host.is_solving else -np.inf)
+        run, shared, value = self.run, self.shared, self.run.view.upper_bound
+        bound = max(run.view.from_user(run.state.bound), run.bound if run.host.is_solving else -np.inf)
         share = _WITHOUT_SOLUTION if value == np.inf else _WIDE if value - bound > _WIDE_GAP * abs(value) else _NARROW
         gained_at = shared.portfolio.improved_at
         share /= 1 + (self.space.work - gained_at) / max(
@@ -95,8 +97,9 @@ class PortfolioSearching:
         if not (self._credit() > 0 or polishes) or run.parameters(f"heuristics/{self.heuristic.name}/freq") < 0:
             return False
         run.solutions.publish()
-        if (best := run.state.best) is not None and best.value / shared.chain.unit < space.value:
-            space.adopt(shared.chain.forward(best.x), best.value / shared.chain.unit)
+        if (best := run.state.best) is not shared.adopted and best is not None:
+            shared.adopted = best
+            space.adopt(x := shared.chain.forward(best.x), min(space.problem.objective(x), space.value))
         solutions, local_solves = statistics.solutions, space.local_solves
         space.services = Services(self._offer, partial(_solve, run), run.host.scip.stopped)
         try:
