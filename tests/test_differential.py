@@ -20,9 +20,10 @@ def test_no_disguise_changes_an_answer(first):
     assert sum(status in ("optimal", "infeasible") for _, status in answers.values()) >= 15
 
 
-@pytest.mark.parametrize("seed", [8012, 14078])
+@pytest.mark.parametrize("seed", [511, 8012, 14078])
 def test_rare_disguises(seed):
-    """Bounds of 1e12 and a big-M beside a slack, under SCIP's LP; a big-M in the side of a row in small units."""
+    """An objective that only a node bounds; bounds of 1e12 and a big-M beside a slack, under SCIP's LP; a big-M in
+    the side of a row in small units."""
     assert masquerade.disagreement(seed) == ("", "optimal")
 
 

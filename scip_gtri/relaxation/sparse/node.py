@@ -74,6 +74,8 @@ class SparseBounder(Bounder):
         """Of a box that has been propagated."""
 
     def bound(self, box: Box, parent: Cuts | None, incumbent: Incumbent, search: Search | None = None) -> NodeBound:
+        if (self.problem.in_objective & ~self.problem.box.finite).any():  # the pattern has no place for such a variable
+            return NodeBound(-np.inf, box, stalled=True)
         node, left = NodeBound(np.inf, box), self.gate.narrow(box, box, ROUNDING)
         if (left := left and self._propagated(left, incumbent.cutoff)) is not None:
             node, incumbent = self._bound(left, parent, incumbent, search)
