@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import scip_gtri
 from scip_gtri.presolve import row_products
 from scip_gtri.presolve.step import Context
 from scip_gtri.problem.feasibility import excess, with_tolerances
@@ -14,7 +15,7 @@ from scip_gtri.support.sparse import Entries, csr_array
 from tests.convex_models import by_plain_scip
 from tests.differential import watched
 from tests.sparse_models import pooling
-from tests.support import close, plain_optimum, random_problem, solve_problem
+from tests.support import as_problem, close, plain_optimum, random_problem, solve_problem
 
 BLIND = {"heuristics/gtri/freq": -1}
 
@@ -54,6 +55,15 @@ def test_tightening_saves_nodes():
     )
     assert loose.status == tight.status == "optimal" and close(loose.objective, tight.objective)
     assert 2 * tight.nodes < loose.nodes
+
+
+@pytest.mark.parametrize("method", ["rlt", "chordal"])
+def test_a_checkpoint_carries_the_tree(method, tmp_path):
+    problem = pooling(np.random.default_rng(0), 3, 2, 3)
+    options = {"method": method, "checkpoint": tmp_path / "state", "settings": {"presolving/gtri/rowproducts": False}}
+    first = scip_gtri.solve(as_problem(problem), node_limit=2, **options)
+    second = scip_gtri.solve(as_problem(problem), node_limit=12, **options)
+    assert first.status == "nodelimit" and first.bound < second.bound <= plain_optimum(problem) + 1e-4
 
 
 def test_an_infeasible_lp_leaves_a_ray_and_the_next_one_is_solved():

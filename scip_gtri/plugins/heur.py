@@ -14,7 +14,8 @@ _AFTER_AN_LP = ~(SCIP_HEURTIMING.BEFOREPRESOL | SCIP_HEURTIMING.BEFORENODE)
 class IpoptHeur(Plugin, Heur):
     """Runs Ipopt from the relaxation's point and from random roundings of it, with integers fixed.
 
-    It follows the SDP where there is one, and SCIP's LP otherwise. Its budget counts work, not
+    It follows the SDP where there is one, and SCIP's LP otherwise. On a sparse model it runs a
+    portfolio of searches instead. Its budget counts work, not
     seconds, so runs repeat. Keyword arguments are the parameters under `heuristics/gtri/`.
     """
 
