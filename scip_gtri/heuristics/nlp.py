@@ -263,7 +263,7 @@ def _run_ipopt(nlp: Derivatives, iterations: int, barrier: Barrier) -> Floats:
         }
     elif barrier == Barrier.ADAPTIVE:
         options |= {"mu_strategy": "adaptive", "mu_oracle": "probing"}
-    if nlp.equal.any() and ("mu_strategy" not in options or len(padded.idle)):
+    if nlp.equal.any() and (barrier in _SCALED or len(padded.idle)):
         # They may be dependent, so Ipopt must factorise nothing undamped: that is unreliable, and can take minutes.
         options |= {
             "perturb_always_cd": "yes",

@@ -17,7 +17,7 @@ from scip_gtri.trees.run import Relaxation
 if TYPE_CHECKING:
     from scip_gtri.relaxation.sparse.rlt import RltBounder
 
-_MAX_TERMS, _MAX_INTEGERS = 6000, 60
+_MAX_TERMS, _MAX_INTEGERS = 6000, 20
 """`auto` races it up to these sizes. Beyond, tightening is too slow, or SCIP's cuts and branching matter more."""
 _DELAY_PER_TERM = 200.0
 

@@ -29,7 +29,10 @@ _PATIENCE, _PATIENCE_PER_TERM = 2e6, 20
 _ROOT_ITERATIONS = 600
 """The SDP joins an LP once that has had the work of this many iterations, which is what a root would cost."""
 _SPARSE_DELAY = 8
-"""On a sparse model with continuous variables it seldom wins, and waits this many times longer."""
+"""On a sparse model with continuous variables it seldom wins, and waits this many times longer.
+
+On a large one without squares it does not race at all.
+"""
 _QUICK_ORDER = 60
 """Up to this order the SDP leads on a model whose numbers SCIP's presolve and propagation are known to get wrong."""
 _QUICK_SHARE = 3.0, 10.0
@@ -129,7 +132,8 @@ def judged(structure: Structure, plan: Plan) -> Plan:
         return replace(plan, reason=f"the model is dense, with {shape}", patience=patience)
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
     delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
-    delay *= _SPARSE_DELAY if density < 1 and is_sparse_and_mixed(structure.with_bounds.problem) else 1
+    if density < 1 and is_sparse_and_mixed(plain := structure.with_bounds.problem):
+        delay *= _SPARSE_DELAY if order <= _QUICK_ORDER or (plain.left == plain.right).any() else np.inf
     return replace(plan, reason=reason, leads=False, delay=delay)
 
 

@@ -27,6 +27,7 @@ def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
         "propagating/probing/maxuseless": round(max(1000 * share, 50)),
         "separating/aggregation/maxroundsroot": round(2 + 15 * share),
         "separating/aggregation/maxtriesroot": 300,
+        "branching/relpscost/initcand": round(10 + 90 * share),
         "separating/maxroundsroot": round(10 + 60 * share),
     }
     for name in _WITH_SUBPROBLEMS:

@@ -13,7 +13,6 @@ from scip_gtri.heuristics.nlp import has_ipopt
 from scip_gtri.heuristics.portfolio.bandit import Portfolio
 from scip_gtri.heuristics.portfolio.starts import polish
 from scip_gtri.heuristics.portfolio.workspace import Services, Workspace
-from scip_gtri.presolve import catalogue
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.relaxation.sdp import Guide
 from scip_gtri.result import Statistics
@@ -28,9 +27,11 @@ from scip_gtri.trees.run import Run
 
 _HEAD_START_PER_TERM, _HEAD_START = 30.0, 1.0e5
 """The credit before the root, for each term of the problem and at most, in multiples of `heuristics/gtri/effort`."""
-_WITHOUT_SOLUTION, _WIDE, _NARROW = 16.0, 10.0, 2.0
+_WITHOUT_SOLUTION, _WIDE, _NARROW = 24.0, 10.0, 2.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
 _WIDE_GAP = 0.01
+_LEAST_EARNING = 2e4
+"""Credit is reckoned after this much work, since SCIP asks after every LP."""
 _QUICK_ROOT = 2.5e6
 """A root that takes less work goes first, since its point is a far better start than any other."""
 _MEMORY = 10.0
@@ -39,7 +40,8 @@ _MEMORY = 10.0
 
 class _Shared:
     def __init__(self, structure: Structure) -> None:
-        self.chain, parameter = structure.presolved([catalogue.SCALING]), structure.parameter
+        # Our scaling serves bounds and tolerances. Local solvers do better in the modeller's own units.
+        self.chain, parameter = structure.presolved(()), structure.parameter
         problem, seed = self.chain.problem, parameter("randomization/randomseedshift")
         self.portfolio = Portfolio(Workspace(problem, seed, parameter("heuristics/gtri/iterations")))
         self.adopted: Point | None = None
@@ -80,6 +82,8 @@ class PortfolioSearching:
             )
 
     def _credit(self) -> float:
+        if self.run.work < self._paid_for + _LEAST_EARNING:
+            return self.shared.credit
         run, shared, value = self.run, self.shared, self.run.view.upper_bound
         bound = max(run.view.from_user(run.state.bound), run.bound if run.host.is_solving else -np.inf)
         share = _WITHOUT_SOLUTION if value == np.inf else _WIDE if value - bound > _WIDE_GAP * abs(value) else _NARROW

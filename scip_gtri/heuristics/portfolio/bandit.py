@@ -15,7 +15,7 @@ _GOOD_GAIN = 3e-3
 """An improvement by this share of the value earns the full reward. So does halving the least infeasibility."""
 _REWARD = 4.0
 """An arm that has just earned it gets this many times more work than another."""
-_MEMORY = 4.0
+_MEMORY = 10.0
 """A reward fades over this many usual steps of the arm's own work."""
 
 

@@ -31,11 +31,11 @@ def relaxation(space: Workspace) -> Steps:
                 space.complete(point)
         yield
         if points and space.best is None:
-            polish(space, np.where(space.integers, points[0], space.ones))
-            yield
-        if points and space.best is None:
             sides = (attempt % 2 * 2 - 1) * graphs.degrees
             yield from alternate(space, points[0], random.random(len(x)) + sides)
+        if points and space.best is None and attempt % 2 == 0:
+            polish(space, np.where(space.integers, points[0], space.ones))
+            yield
 
 
 def neighbourhood(space: Workspace) -> Steps:

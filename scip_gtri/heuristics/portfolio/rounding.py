@@ -15,13 +15,15 @@ from scip_gtri.support.arrays import Floats
 _PUMPS, _DIVING_STEPS = 8, 30
 _FIRST_PRICE = 100.0
 """Of missing a row, where rows and objective have norm 1."""
-_FRACTIONAL, _FEASIBLE = 1e-5, 1e-5
+_FRACTIONAL, _FEASIBLE, _NEARLY = 1e-5, 1e-5, 1e-3
 
 
-def _relaxed_optimum(space: Workspace, attempt: int) -> Floats:
+def _relaxed_optimum(space: Workspace, attempt: int, by_ipopt_too: bool) -> Floats:
     """Successive LPs are quicker, and Ipopt gets further from a poor start."""
-    problem, x = space.problem, start(space, attempt)
-    if space.missed(found := space.slide(problem, x, problem.box, 1.0, 0.5 * space.step_work)).max() <= _FEASIBLE:
+    problem = space.problem
+    x = start(space, attempt) if attempt or space.relaxed is None else space.relaxed
+    found = space.slide(problem, x, problem.box, 0.3 if x is space.relaxed else 1.0, 0.5 * space.step_work)
+    if not by_ipopt_too or space.missed(found).max() <= _NEARLY:
         return found
     other = space.descend(problem, x, problem.box, (Barrier.ADAPTIVE, Barrier.COLD)[attempt % 2], space.step_work, 60)
     return min(found, other, key=lambda point: space.missed(point).sum())
@@ -31,7 +33,11 @@ def pump(space: Workspace) -> Steps:
     """A MILP on the tangents picks integers near the point, and a local solve moves the point to suit them."""
     problem, binary = space.problem, space.problem.binary & space.integers
     for attempt in count():
-        x = _relaxed_optimum(space, attempt) if attempt % 2 == 0 or space.nearest is None else space.nearest
+        x = (
+            _relaxed_optimum(space, attempt, attempt > 0)
+            if attempt % 2 == 0 or space.nearest is None
+            else space.nearest
+        )
         yield
         pull = 0.3 * norms(problem, x)[0] / np.sqrt(max(binary.sum(), 1)) * binary
         for round_ in range(_PUMPS):
@@ -43,7 +49,7 @@ def pump(space: Workspace) -> Steps:
             points = space.solve(with_cost(tangents, pull * (1 - 2 * x) * (1 + 0.3 * space.random.random(len(x)))), 0.5)
             x = space.complete(points[0]) if points else x
             yield
-            if not points or space.missed(x).max() <= _FEASIBLE:
+            if not points or space.missed(x).max() <= _FEASIBLE or problem.objective(x) > space.value:
                 break
 
 
@@ -52,7 +58,7 @@ def diving(space: Workspace) -> Steps:
     problem, random = space.problem, space.random
     continuous = replace(problem, integer=False & problem.integer)
     for attempt in count():
-        x, box, share = _relaxed_optimum(space, 2 * attempt), problem.box, 0.35
+        x, box, share = _relaxed_optimum(space, 2 * attempt, True), problem.box, 0.35
         threshold, turns = (0.5, 0.1, 0.3)[attempt % 3], False
         for _ in range(_DIVING_STEPS):
             yield

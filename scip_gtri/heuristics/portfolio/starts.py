@@ -8,7 +8,7 @@ from scip_gtri.heuristics.nlp import Barrier
 from scip_gtri.heuristics.portfolio.workspace import Steps, Workspace
 from scip_gtri.support.arrays import Floats
 
-_BARRIERS = Barrier.ADAPTIVE, Barrier.COLD, Barrier.MONOTONE
+_BARRIERS = Barrier.ADAPTIVE, Barrier.MONOTONE, Barrier.COLD
 _WORK, _ITERATIONS = 1.0e6, 120
 """Ipopt gets this much work from a cold start, or this many iterations."""
 
@@ -34,7 +34,7 @@ def polish(space: Workspace, x: Floats, barrier: Barrier = Barrier.ADAPTIVE) -> 
 def multistart(space: Workspace) -> Steps:
     """Ipopt, with one barrier rule after another."""
     for attempt in count():
-        x = space.ones if attempt < 2 and space.best is None else start(space, attempt)
+        x = space.ones if attempt < 3 and space.best is None else start(space, attempt)
         polish(space, x, _BARRIERS[attempt % len(_BARRIERS)])
         yield
 

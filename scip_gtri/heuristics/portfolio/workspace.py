@@ -98,7 +98,9 @@ class Workspace:
             self.infeasibility, self.nearest = float(shares.sum()), x
         if not shares.max() <= _NEARLY:
             return False
-        if (value := self.problem.objective(x)) < self.value - 1e-7 * abs(value) and self.services.offer(x):
+        if (value := self.problem.objective(x)) < self.value - 1e-7 * abs(value):
+            if not self.services.offer(x):
+                return False
             self.adopt(x, value)
         return True
 
