@@ -28,8 +28,6 @@ TOO_LARGE = f"its products form a clique of more than {MAX_CLIQUE} variables"
 _ROOT_ITERATIONS = 40
 _SQUARED_SHARE = 0.5
 """`auto` wants this share of the factors squared. Without squares the blocks add little to McCormick's rows."""
-_SPLIT_ORDER = 3
-"""`auto` wants the entire matrix this many times larger than its largest block. Else the dense engine does better."""
 _LEADING_ORDER, _LEADING_WORK = 40, 2e7
 """It leads on a continuous model with more variables in products, unless its root takes more work."""
 _PATIENCE = 4e3
@@ -86,7 +84,7 @@ class Chordal(TreeMethod):
         if (cliques := chordal_cliques(problem, MAX_CLIQUE)) is None:
             return Unfit(TOO_LARGE * is_requested, is_too_large=True)
         order, largest = order_of(problem), max(map(len, cliques), default=0)
-        if is_requested or order < _SPLIT_ORDER * largest or is_convex(problem):
+        if is_requested or order < sdp.SPLIT_ORDER * largest or is_convex(problem):
             return Plan(cls, chain, leads=False, delay=np.inf, uses_lp=bool(hindrance), data=cliques)
         work = _ROOT_ITERATIONS * block_iteration_work((len(clique) + 1 for clique in cliques), len(problem.coef))
         leads = order > _LEADING_ORDER and work < _LEADING_WORK and not (problem.integer & problem.box.free).any()

@@ -12,6 +12,7 @@ from scip_gtri.methods import lp
 from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.big_m import has_huge_m
 from scip_gtri.presolve.chain import Chain
+from scip_gtri.problem.cliques import chordal_cliques
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.structure import LARGE_TERMS, VERY_DENSE, density_of, is_convex, is_sparse_and_mixed, order_of
 from scip_gtri.relaxation.bounder import Bounder, Setting
@@ -31,8 +32,10 @@ _ROOT_ITERATIONS = 600
 _SPARSE_DELAY = 8
 """On a sparse model with continuous variables it seldom wins, and waits this many times longer.
 
-On a large one without squares it does not race at all.
+On a large one it races only if there are squares, and the cliques are large too.
 """
+SPLIT_ORDER = 3
+"""Blocks on cliques do better than the engine once the entire matrix is this many times larger than the largest."""
 _QUICK_ORDER = 60
 """Up to this order the SDP leads on a model whose numbers SCIP's presolve and propagation are known to get wrong."""
 _QUICK_SHARE = 3.0, 10.0
@@ -133,7 +136,8 @@ def judged(structure: Structure, plan: Plan) -> Plan:
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
     delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
     if density < 1 and is_sparse_and_mixed(plain := structure.with_bounds.problem):
-        delay *= _SPARSE_DELAY if order <= _QUICK_ORDER or (plain.left == plain.right).any() else np.inf
+        needs_one_matrix = (plain.left == plain.right).any() and chordal_cliques(plain, order / SPLIT_ORDER) is None
+        delay *= _SPARSE_DELAY if order <= _QUICK_ORDER or needs_one_matrix else np.inf
     return replace(plan, reason=reason, leads=False, delay=delay)
 
 

@@ -27,9 +27,11 @@ from scip_gtri.trees.run import Run
 
 _HEAD_START_PER_TERM, _HEAD_START = 30.0, 1.0e5
 """The credit before the root, for each term of the problem and at most, in multiples of `heuristics/gtri/effort`."""
-_WITHOUT_SOLUTION, _WIDE, _NARROW = 24.0, 10.0, 2.0
+_WITHOUT_SOLUTION, _WIDE, _NARROW = 24.0, 10.0, 4.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
 _WIDE_GAP = 0.01
+_AMPLE_TERMS = 1000
+"""A model with fewer terms gets less, since its tree soon finds solutions by itself."""
 _LEAST_EARNING = 2e4
 """Credit is reckoned after this much work, since SCIP asks after every LP."""
 _QUICK_ROOT = 2.5e6
@@ -46,6 +48,7 @@ class _Shared:
         self.portfolio = Portfolio(Workspace(problem, seed, parameter("heuristics/gtri/iterations")))
         self.adopted: Point | None = None
         self.effort = parameter("heuristics/gtri/effort") * (1.0 if structure.original.is_pure else 0.3)
+        self.effort *= min(1.0, 0.3 + len(problem.coef) / _AMPLE_TERMS)
         self.credit = 1 + self.effort * 100 * min(_HEAD_START_PER_TERM * len(problem.coef), _HEAD_START)
 
 
