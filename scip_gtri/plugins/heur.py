@@ -15,8 +15,8 @@ class IpoptHeur(Plugin, Heur):
     """Runs Ipopt from the relaxation's point and from random roundings of it, with integers fixed.
 
     It follows the SDP where there is one, and SCIP's LP otherwise. On a sparse model it runs a
-    portfolio of searches instead. Its budget counts work, not
-    seconds, so runs repeat. Keyword arguments are the parameters under `heuristics/gtri/`.
+    portfolio of searches instead. Its budget counts work, not seconds, so runs repeat. Keyword
+    arguments are the parameters under `heuristics/gtri/`.
     """
 
     section = "heuristics"
@@ -56,12 +56,11 @@ class IpoptHeur(Plugin, Heur):
             if (is_early or run.work < run.search_delay) and not is_urgent:
                 return None
             found = session.start_local_search(self, self.statistics).from_nowhere()
-        elif heurtiming == SCIP_HEURTIMING.DURINGLPLOOP and not session.run.has_portfolio:
-            return None
-        elif heurtiming & _AFTER_AN_LP and self.model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL:
-            found = not nodeinfeasible and session.local_search.from_lp()
-        elif session.run.has_portfolio:
-            found = session.local_search.from_nowhere()
         else:
-            return None
+            has_lp = bool(heurtiming & _AFTER_AN_LP) and not nodeinfeasible
+            has_lp = has_lp and self.model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL
+            if has_lp and heurtiming != SCIP_HEURTIMING.DURINGLPLOOP:
+                found = session.local_search.from_lp()
+            else:
+                found = session.local_search.in_between(has_lp)
         return {"result": SCIP_RESULT.FOUNDSOL if found else SCIP_RESULT.DIDNOTFIND}

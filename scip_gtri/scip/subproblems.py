@@ -62,7 +62,8 @@ def solve_subproblem(
     problem: Qcqp, start: Floats | None, work: float, seed: int, seconds: float, stopped: Callable[[], bool]
 ) -> tuple[list[Floats], float]:
     """The best solutions that about this much work finds, best first, and the work that it took."""
-    if not (np.abs(problem.coef) < INFINITY).all() or np.isnan([problem.lhs, problem.rhs]).any():
+    ends = np.concatenate([problem.lhs, -problem.rhs, problem.box.lower, -problem.box.upper, [abs(problem.offset)]])
+    if not (np.append(ends, np.abs(problem.coef)) < INFINITY).all():
         return [], 0.0
     model, budget = pyscipopt.Model(), _Budget(problem, work, stopped)
     try:
@@ -78,11 +79,11 @@ def solve_subproblem(
         model.includeEventhdlr(budget, "gtri-budget", "ends the search once its work is done")
         if start is not None:
             host.offer(start, problem.objective(start), None, checked=False)
-        try:
-            model.optimizeNogil()
-        except Exception as error:
-            if "error in LP solver" not in str(error):
-                raise
+        model.optimizeNogil()
         return [host.values(solution) for solution in model.getSols()[:_KEPT]], budget.spent
+    except Exception as error:
+        if type(error) is not Exception:  # which is what PySCIPOpt raises when SCIP gives up on some numbers
+            raise
+        return [], budget.spent
     finally:
         model.free()

@@ -7,18 +7,21 @@ small model as it is. They count no seconds, so runs repeat.
 from typing import Any
 
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.problem.structure import is_sparse_and_mixed
 
 SMALL_TERMS = 400
 """Up to this many terms, no part of SCIP takes long."""
 _SLOW_NLP_TERMS = 8000
 """With more, one call of SCIP's Ipopt can take seconds, whatever its limit."""
 _WITH_SUBPROBLEMS = "rens", "clique", "locks", "vbounds"
-_REPLACED = "undercover", "multistart", "mpec"
+_REPLACED = "multistart", "mpec"
 """Heuristics whose single call can take many seconds, and whose ideas the portfolio has."""
 
 
 def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
-    if (share := SMALL_TERMS / max(len(problem.coef), 1)) >= 1 or not problem.quadratic.any():
+    if not problem.quadratic.any():
+        return {}
+    if (share := SMALL_TERMS / max(len(problem.coef), 1)) >= 1 or not is_sparse_and_mixed(problem):
         return {}
     budgets: dict[str, Any] = {
         "propagating/obbt/itlimitfactor": 10 * share**1.5,
@@ -35,6 +38,7 @@ def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
         budgets |= {f"heuristics/{name}/{limit}": nodes for limit in ("nodesofs", "maxnodes")}
         budgets[f"heuristics/{name}/minnodes"] = nodes // 2
     if has_portfolio:
+        budgets |= {} if problem.has_integers else {"heuristics/undercover/freq": -1}
         budgets |= {f"heuristics/{name}/freq": -1 for name in _REPLACED}
         budgets |= {"heuristics/subnlp/freq": -1} if len(problem.coef) > _SLOW_NLP_TERMS else {}
         budgets["heuristics/nlpdiving/maxnlpiterabs"] = round(200 * share)

@@ -48,6 +48,10 @@ class LocalSearching:
             [point, *(0.7 * point + 0.3 * other for other in self.search.random_points(self._roundings()))]
         )
 
+    def in_between(self, has_lp: bool) -> bool:
+        """Before a node, and between rounds of cuts. Only the portfolio has turns there."""
+        return False
+
     def from_relaxation(self, guide: Guide) -> None:
         if self._may_run():
             multipliers = -guide.row_weights(self.search.problem.function_count)

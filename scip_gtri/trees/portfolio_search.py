@@ -25,7 +25,7 @@ from scip_gtri.support.loading import loading_in
 from scip_gtri.support.threads import single_threaded
 from scip_gtri.trees.run import Run
 
-_HEAD_START_PER_TERM, _HEAD_START = 30.0, 1.0e5
+_HEAD_START_PER_TERM, _HEAD_START = 3e3, 1e7
 """The credit before the root, for each term of the problem and at most, in multiples of `heuristics/gtri/effort`."""
 _WITHOUT_SOLUTION, _WIDE, _NARROW = 24.0, 10.0, 4.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
@@ -49,7 +49,7 @@ class _Shared:
         self.adopted: Point | None = None
         self.effort = parameter("heuristics/gtri/effort") * (1.0 if structure.original.is_pure else 0.3)
         self.effort *= min(1.0, 0.3 + len(problem.coef) / _AMPLE_TERMS)
-        self.credit = 1 + self.effort * 100 * min(_HEAD_START_PER_TERM * len(problem.coef), _HEAD_START)
+        self.credit = 1 + self.effort * min(_HEAD_START_PER_TERM * len(problem.coef), _HEAD_START)
 
 
 class PortfolioSearching:
@@ -58,7 +58,7 @@ class PortfolioSearching:
         with run.loading():
             if not has_ipopt():
                 run.say("cyipopt is not installed, so SciPy's SLSQP does the local solves.")
-        with loading_in(run.loading):
+        with loading_in(run.loading), np.errstate(all="ignore"):
             self.shared = run.state.structure.once(_Shared)
         self.space, self._paid_for, self._has_polished = self.shared.portfolio.space, 0.0, False
 
@@ -71,6 +71,9 @@ class PortfolioSearching:
             x = run.host.scip.lp_values(run.host.transformed)
             self._note_relaxed(x if run.solutions.holds_presolved else run.view.chain.forward(x))
         return self._take_turn()
+
+    def in_between(self, has_lp: bool) -> bool:
+        return self.from_lp() if has_lp else self.from_nowhere()
 
     def from_relaxation(self, guide: Guide) -> None:
         polishes, self._has_polished = not (self._has_polished or self.run.plan.is_on_trial), True
@@ -91,9 +94,8 @@ class PortfolioSearching:
         bound = max(run.view.from_user(run.state.bound), run.bound if run.host.is_solving else -np.inf)
         share = _WITHOUT_SOLUTION if value == np.inf else _WIDE if value - bound > _WIDE_GAP * abs(value) else _NARROW
         gained_at = shared.portfolio.improved_at
-        share /= 1 + (self.space.work - gained_at) / max(
-            _MEMORY * self.space.step_work * (1 + 2 * (value == np.inf)), gained_at
-        )
+        memory = max(_MEMORY * self.space.step_work * (1 + 2 * (value == np.inf)), gained_at)
+        share /= 1 + (self.space.work - gained_at) / memory
         shared.credit += shared.effort * share * max(run.work - self._paid_for, 0.0)
         self._paid_for = run.work
         return shared.credit
@@ -110,7 +112,7 @@ class PortfolioSearching:
         solutions, local_solves = statistics.solutions, space.local_solves
         space.services = Services(self._offer, partial(_solve, run), run.host.scip.stopped)
         try:
-            with single_threaded(), loading_in(run.loading):
+            with single_threaded(), loading_in(run.loading), np.errstate(all="ignore"):
                 while (shared.credit > 0 or polishes) and not (run.host.scip.stopped() or run.state.is_closed):
                     before = space.work
                     polish(space, space.relaxed) if polishes and space.relaxed is not None else shared.portfolio.step()

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.problem.structure import is_sparse_and_mixed
 from scip_gtri.scip.settings import Parameters
 from scip_gtri.search.method import Plan
 from scip_gtri.search.view import SAFE_SHARE, View
@@ -76,8 +75,7 @@ def set_up(parameters: Parameters, plan: Plan, settings: Mapping[str, Any], is_p
     if not plan.uses_lp:
         changes |= _WITHOUT_LP
     else:
-        searches = is_sparse_and_mixed(problem := plan.chain.searched) and parameters("heuristics/gtri/freq") >= 0
-        changes |= root_budgets(problem, searches and is_pure)
+        changes |= root_budgets(plan.chain.searched, is_pure and parameters("heuristics/gtri/freq") >= 0)
         changes |= {"presolving/donotaggr": True} if _aggregation_cancels(plan.chain.problem) else {}
     for name in ("misc/allowstrongdualreds", "misc/allowweakdualreds") if plan.precise or not plan.uses_lp else ():
         parameters.borrow(name, False, insist=not plan.uses_lp)  # they would take a model without rows at its word

@@ -46,14 +46,10 @@ def alternate(space: Workspace, x: Floats, priorities: Floats) -> Steps:
 def _reshuffled(space: Workspace, x: Floats, sums: Mask) -> Floats:
     """The point with all the weight of some sums on one proportion each, most often in those that carry no flow."""
     problem, x = space.problem, x.copy()
-    carried = problem.magnitudes(x) * ~problem.is_linear
-    loads = (
-        np.bincount(problem.left, carried[problem.owner], len(x))
-        + np.bincount(problem.right + 1, carried[problem.owner], len(x) + 1)[1:]
-    )
+    is_loaded = problem.variables_in(~problem.is_linear & (problem.magnitudes(x) > 1e-6))
     for row in np.flatnonzero(sums).tolist():
         variables, _, coef = problem.terms(row)
-        if space.random.random() < (_RESHUFFLED if loads[variables].sum() > 1e-6 else 1.0):
+        if space.random.random() < (_RESHUFFLED if is_loaded[variables].any() else 1.0):
             chosen = space.random.integers(len(variables))
             x[variables], x[variables[chosen]] = 0.0, problem.rhs[row] / coef[chosen]
     return x

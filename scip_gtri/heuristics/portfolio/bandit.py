@@ -1,5 +1,6 @@
 """Which arm takes the next step: each gets work in proportion to what it has lately found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,11 +22,15 @@ _MEMORY = 10.0
 
 @dataclass
 class _Arm:
-    name: str
+    begin: Callable[[Workspace], Steps]
     steps: Steps
     due: float
     """The arm with the least goes next."""
     score: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.begin.__name__
 
 
 class Portfolio:
@@ -41,16 +46,20 @@ class Portfolio:
             first = {multistart: 100 * iteration_work(space.problem) * space.is_heavy}
             first[sliding] = first[multistart] + step
             first |= {alternation: step, neighbourhood: first[sliding]} if has_sides else {}
-        self.arms = [_Arm(arm.__name__, arm(space), due) for arm, due in first.items()]
+        self.arms = [_Arm(arm, arm(space), due) for arm, due in first.items()]
 
     def step(self) -> str:
         """Return the name of the arm that has taken it."""
         space, value, infeasibility, work = self.space, self.space.value, self.space.infeasibility, self.space.work
-        ready = [arm for arm in self.arms if space.nearest is not None or arm.name != neighbourhood.__name__]
+        ready = [arm for arm in self.arms if space.nearest is not None or arm.begin is not neighbourhood]
         arm = min(ready, key=lambda arm: arm.due)
         for other in self.arms:
             other.due = max(other.due, arm.due)
-        next(arm.steps)
+        try:
+            next(arm.steps)
+        except BaseException:  # a solve that Ctrl-C has stopped can go on, but the generator cannot
+            arm.steps = arm.begin(space)
+            raise
         space.work += 200
         arm.score *= np.exp((work - space.work) / (_MEMORY * space.step_work))
         if space.value < value:
