@@ -1,5 +1,7 @@
 """The search for solutions of sparse models, and the budgets for SCIP's root."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyscipopt
 import pytest
@@ -12,7 +14,7 @@ from scip_gtri.heuristics.portfolio.bandit import Portfolio
 from scip_gtri.heuristics.portfolio.covers import Graphs
 from scip_gtri.heuristics.portfolio.linearising import linearised, restricted
 from scip_gtri.heuristics.portfolio.workspace import Services, Workspace
-from scip_gtri.problem.feasibility import with_tolerances
+from scip_gtri.problem.feasibility import excess, with_tolerances
 from scip_gtri.problem.qcqp import Box
 from scip_gtri.scip.subproblems import solve_subproblem
 from scip_gtri.search.original import Original
@@ -89,6 +91,21 @@ def test_each_arm_alone_comes_near_the_optimum(arm, switches):
     for _ in range(25):
         next(steps)
     assert optimum - 1e-4 * abs(optimum) <= space.value <= optimum + 0.05 * abs(optimum)
+
+
+def test_the_reversed_objective_gives_a_solution_but_a_dear_one():
+    problem = pooling(np.random.default_rng(1), 3, 2, 3, switches=True)
+    steps = rounding.reversal(space := workspace(problem))
+    while space.best is None:
+        next(steps)
+    assert not excess(with_tolerances(problem), space.best).any() and space.value > 0.5 * plain_optimum(problem)
+
+
+def test_all_arms_go_on_for_long_where_there_is_no_solution():
+    problem = pooling(np.random.default_rng(0), switches=True)
+    portfolio = Portfolio(space := workspace(replace(problem, rhs=np.where(problem.is_linear, problem.rhs, -50.0))))
+    names = {portfolio.step() for _ in range(400)}
+    assert space.best is None and names == {arm.name for arm in portfolio.arms}
 
 
 def test_work_goes_to_the_arm_that_pays():

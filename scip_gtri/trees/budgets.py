@@ -13,8 +13,10 @@ SMALL_TERMS = 400
 """Up to this many terms, no part of SCIP takes long."""
 _SLOW_NLP_TERMS = 8000
 """With more, one call of SCIP's Ipopt can take seconds, whatever its limit."""
+_SLOW_OBBT_TERMS = 2000
+"""With more, OBBT's many short LPs take seconds whatever its limit, and beside integers branching gains more."""
 _WITH_SUBPROBLEMS = "rens", "clique", "locks", "vbounds"
-_REPLACED = "multistart", "mpec"
+_REPLACED = "multistart", "mpec", "locks"
 """Heuristics whose single call can take many seconds, and whose ideas the portfolio has."""
 
 
@@ -37,6 +39,8 @@ def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
         nodes = round(500 * share)
         budgets |= {f"heuristics/{name}/{limit}": nodes for limit in ("nodesofs", "maxnodes")}
         budgets[f"heuristics/{name}/minnodes"] = nodes // 2
+    if problem.has_integers and len(problem.coef) > _SLOW_OBBT_TERMS:
+        budgets["propagating/obbt/freq"] = -1
     if has_portfolio:
         budgets |= {} if problem.has_integers else {"heuristics/undercover/freq": -1}
         budgets |= {f"heuristics/{name}/freq": -1 for name in _REPLACED}

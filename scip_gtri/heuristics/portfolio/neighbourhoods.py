@@ -16,15 +16,17 @@ def _resized(share: float, was_solved: bool) -> float:
 
 
 def relaxation(space: Workspace) -> Steps:
-    """Integers from McCormick's relaxation: of the entire box at first, then of a small one around the incumbent."""
+    """Integers from McCormick's relaxation: of the entire box, and mostly of a small one around the incumbent."""
     problem, random, graphs, share = space.problem, space.random, space.graphs, 0.6
     for attempt in count():
         x, box, before = space.ones if space.best is None else space.best, problem.box, space.work
-        if is_near := space.best is not None and attempt > 0:
+        if is_near := space.best is not None and attempt % 8 > 0:
             radius, cover = random.choice([0.02, 0.1, 0.3, 1.0]), graphs.cover(random.random(len(x)))
             box = Box(*np.where(cover & ~problem.integer, space.around(x, radius), box))
             box = space.fixing(space.integers & ~graphs.neighbourhood(space.integers, share, random), x, box)
-        points = space.solve(space.untried(space.enveloped(box, x)), 1.0 if is_near else 1.3**attempt)
+        points = space.solve(
+            space.untried(space.enveloped(box, x)), 1.3 ** min(attempt, 10) if space.best is None else 1.0
+        )
         share = _resized(share, space.work - before < space.step_work) if is_near else share
         for point in points[: 1 + (space.best is None)]:
             if problem.objective(point) < space.value or not problem.is_linear[0]:
@@ -41,15 +43,18 @@ def relaxation(space: Workspace) -> Steps:
 def neighbourhood(space: Workspace) -> Steps:
     """The problem itself, with the integers and a cover fixed outside a small part of it.
 
-    Without an incumbent it repairs the least infeasible point, around the rows that this misses.
+    It also repairs the least infeasible point, around the rows that this misses.
     """
-    problem, random, graphs, share = space.problem, space.random, space.graphs, 0.25
-    while (x := space.nearest) is not None:
+    problem, random, graphs, shares = space.problem, space.random, space.graphs, [0.25, 0.25]
+    for attempt in count():
+        repairs = space.nearest is not None and (space.best is None or attempt % 2 == 1)
+        x, share = space.nearest if repairs else space.best, shares[repairs]
+        assert x is not None
         held, before = space.integers | graphs.cover(random.random(len(x))), space.work
-        centers = None if space.best is not None else problem.variables_in(space.missed(x) > 1e-6)
+        centers = problem.variables_in(space.missed(x) > 1e-6) if repairs else None
         held &= ~graphs.neighbourhood(held, share, random, centers) & (True if centers is None else ~centers)
-        points = space.solve(restricted(problem, space.fixing(held, x)), 0.5, space.best)
-        share = _resized(share, space.work - before < 0.5 * space.step_work)
+        points = space.solve(restricted(problem, space.fixing(held, x)), 0.5, None if repairs else x)
+        shares[repairs] = _resized(share, space.work - before < 0.5 * space.step_work)
         if points and problem.objective(points[0]) + 1e-5 * abs(problem.objective(points[0])) < space.value:
             space.complete(points[0])
         yield

@@ -1,12 +1,13 @@
-"""The arms that round a local optimum of the continuous relaxation: a pump, and a dive."""
+"""The arms that round a local optimum of the continuous relaxation: two pumps, and a dive."""
 
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count, islice
 
 import numpy as np
 
 from scip_gtri.heuristics.nlp import Barrier
 from scip_gtri.heuristics.portfolio.linearising import linearised, norms, with_cost
+from scip_gtri.heuristics.portfolio.neighbourhoods import relaxation
 from scip_gtri.heuristics.portfolio.starts import start
 from scip_gtri.heuristics.portfolio.workspace import Steps, Workspace
 from scip_gtri.problem.qcqp import Box
@@ -33,11 +34,8 @@ def pump(space: Workspace) -> Steps:
     """A MILP on the tangents picks integers near the point, and a local solve moves the point to suit them."""
     problem, binary = space.problem, space.problem.binary & space.integers
     for attempt in count():
-        x = (
-            _relaxed_optimum(space, attempt, attempt > 0)
-            if attempt % 2 == 0 or space.nearest is None
-            else space.nearest
-        )
+        x = space.best if space.nearest is None else space.nearest
+        x = _relaxed_optimum(space, attempt, attempt > 0) if attempt % 2 == 0 or x is None else x
         yield
         pull = 0.3 * norms(problem, x)[0] / np.sqrt(max(binary.sum(), 1)) * binary
         for round_ in range(_PUMPS):
@@ -51,6 +49,21 @@ def pump(space: Workspace) -> Steps:
             yield
             if not points or space.missed(x).max() <= _FEASIBLE or problem.objective(x) > space.value:
                 break
+
+
+def reversal(space: Workspace) -> Steps:
+    """McCormick's MILP once and then the pump, with the objective turned round. Dear designs tend to be feasible."""
+    problem, finite = space.problem, np.append(space.problem.box.finite, True)
+    weights = np.where(problem.owner == 0, -1.0 * (finite[problem.left] & finite[problem.right]), 1.0)
+    turned = problem.with_terms(problem.owner, problem.left, problem.right, weights * problem.coef)
+    inner = Workspace(turned, int(space.random.integers(2**20)), space.max_iterations)
+    steps = chain(islice(relaxation(inner), 1), pump(inner))
+    while True:
+        inner.services, inner.work = space.services._replace(offer=space.offer), 0.0
+        next(steps)
+        space.work += inner.work
+        del inner.services
+        yield
 
 
 def diving(space: Workspace) -> Steps:

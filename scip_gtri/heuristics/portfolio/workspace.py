@@ -17,6 +17,8 @@ from scip_gtri.support.arrays import Floats, Mask
 
 _NEARLY = 1e-5
 """A point is offered if it misses no row by more than this share of the row's terms; a repair does the rest."""
+_FAR_BETTER = 0.2
+"""An infeasible point is worth repairing if it beats the incumbent by this share."""
 _HEAVY_TERMS = 30_000
 """With more terms, one local solve takes seconds."""
 _REMEMBERED = 30
@@ -48,7 +50,7 @@ class Workspace:
         self.best: Floats | None = None
         self.value = np.inf
         self.nearest: Floats | None = None
-        """The incumbent, or else the least infeasible point with integral values."""
+        """The least infeasible point with integral values that is far better than the incumbent."""
         self.infeasibility = np.inf
         self._tried: list[Floats] = []
         self.is_heavy = len(problem.coef) > _HEAVY_TERMS
@@ -87,14 +89,18 @@ class Workspace:
         return missed(self.problem, x)
 
     def adopt(self, x: Floats, value: float) -> None:
-        self.best = self.nearest = self.problem.box.clip(x)
-        self.value, self.infeasibility = value, 0.0
+        self.best, self.value = self.problem.box.clip(x), value
+        if self.nearest is not None and not self._is_far_better(self.nearest):
+            self.nearest, self.infeasibility = None, np.inf
+
+    def _is_far_better(self, x: Floats) -> bool:
+        return (value := self.problem.objective(x)) + _FAR_BETTER * abs(value) < self.value
 
     def offer(self, x: Floats) -> bool:
         """Return whether the point is feasible, or nearly."""
         x = snapped(self.problem, x[: self.problem.size])
         self.work += 100 + 0.05 * len(self.problem.coef)
-        if (shares := self.missed(x)).sum() < self.infeasibility:
+        if (shares := self.missed(x)).sum() < self.infeasibility and self._is_far_better(x):
             self.infeasibility, self.nearest = float(shares.sum()), x
         if not shares.max() <= _NEARLY:
             return False
