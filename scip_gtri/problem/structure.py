@@ -207,9 +207,13 @@ def density_of(problem: Qcqp) -> float:
 
 
 def is_sparse_and_mixed(problem: Qcqp) -> bool:
-    """Whether it has continuous variables in rows, and either few products for its size or no squares."""
-    is_mixed = (~problem.integer & problem.box.free & problem.in_rows).any()
-    return bool(is_mixed and (density_of(problem) < 1 or not (problem.left == problem.right).any()))
+    """Whether it has continuous variables in rows, and few products for its size or else no square or triangle."""
+    if not (~problem.integer & problem.box.free & problem.in_rows).any():
+        return False
+    if density_of(problem) < 1:
+        return True
+    is_small = len(problem.products) < LARGE_TERMS
+    return is_small and not (problem.left == problem.right).any() and not count_triangles(problem.products, 1)
 
 
 def is_large(problem: Qcqp) -> bool:

@@ -13,10 +13,11 @@ SMALL_TERMS = 400
 """Up to this many terms, no part of SCIP takes long."""
 _SLOW_NLP_TERMS = 8000
 """With more, one call of SCIP's Ipopt can take seconds, whatever its limit."""
+_WITH_IPOPT = "subnlp", "nlpdiving"
 _SLOW_OBBT_TERMS = 2000
 """With more, OBBT's many short LPs take seconds whatever its limit, and beside integers branching gains more."""
-_WITH_SUBPROBLEMS = "rens", "clique", "locks", "vbounds"
-_REPLACED = "multistart", "mpec", "locks"
+_WITH_SUBPROBLEMS = "rens", "gins", "clique", "locks", "vbounds"
+_REPLACED = "multistart", "mpec"
 """Heuristics whose single call can take many seconds, and whose ideas the portfolio has."""
 
 
@@ -44,6 +45,6 @@ def root_budgets(problem: Qcqp, has_portfolio: bool) -> dict[str, Any]:
     if has_portfolio:
         budgets |= {} if problem.has_integers else {"heuristics/undercover/freq": -1}
         budgets |= {f"heuristics/{name}/freq": -1 for name in _REPLACED}
-        budgets |= {"heuristics/subnlp/freq": -1} if len(problem.coef) > _SLOW_NLP_TERMS else {}
+        budgets |= {f"heuristics/{name}/freq": -1 for name in _WITH_IPOPT if len(problem.coef) > _SLOW_NLP_TERMS}
         budgets["heuristics/nlpdiving/maxnlpiterabs"] = round(200 * share)
     return budgets

@@ -25,9 +25,9 @@ from scip_gtri.support.loading import loading_in
 from scip_gtri.support.threads import single_threaded
 from scip_gtri.trees.run import Run
 
-_HEAD_START_PER_TERM, _HEAD_START = 6e3, 2e7
+_HEAD_START_PER_TERM, _HEAD_START = 6e3, 1.2e7
 """The credit before the root, for each term of the problem and at most, in multiples of `heuristics/gtri/effort`."""
-_WITHOUT_SOLUTION, _WIDE, _NARROW = 24.0, 10.0, 4.0
+_WITHOUT_SOLUTION, _WIDE, _NARROW = 18.0, 10.0, 4.0
 """Its work as a multiple of `heuristics/gtri/effort` times the trees': without a solution, and by the gap."""
 _WIDE_GAP = 0.01
 _AMPLE_TERMS = 1000
