@@ -1,6 +1,7 @@
 """The search for solutions of sparse models, and the budgets for SCIP's root."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pyscipopt
@@ -15,7 +16,7 @@ from scip_gtri.heuristics.portfolio.covers import Graphs
 from scip_gtri.heuristics.portfolio.linearising import linearised, restricted
 from scip_gtri.heuristics.portfolio.workspace import Services, Workspace
 from scip_gtri.problem.feasibility import excess, with_tolerances
-from scip_gtri.problem.qcqp import Box
+from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.scip.subproblems import solve_subproblem
 from scip_gtri.search.original import Original
 from tests.sparse_models import pooling, power_flow
@@ -151,6 +152,14 @@ def test_a_lone_heuristic_has_the_arms():
     model.setParams({"limits/nodes": 1, "separating/maxroundsroot": 0, "propagating/obbt/freq": -1})
     model.optimize()
     assert heuristic.statistics.solutions and close(model.getObjVal(), solve_problem(problem).objective)
+
+
+def test_a_small_packing_is_left_to_scips_own_cuts():
+    pairs, axes = list(combinations(range(6), 2)), np.eye(13)
+    gaps = [[axes[i + k] - axes[j + k] for k in (0, 6)] for i, j in pairs]
+    rows = [Row(Terms.dense(np.outer(x, x) + np.outer(y, y), -axes[12]), 0.0, np.inf) for x, y in gaps]
+    problem = Qcqp.build(Terms.dense(0 * axes, -axes[12]), rows, Box(np.zeros(13), np.ones(13)))
+    assert solve_problem(problem, node_limit=1, settings={"separating/maxroundsroot": 0}).method == "scip"
 
 
 def settings_during(problem, **chosen):

@@ -3,7 +3,14 @@
 from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.scaling import is_badly_scaled
-from scip_gtri.problem.structure import DENSE_DEGREE, FEW_PRODUCTS, count_triangles, is_convex, zero_products
+from scip_gtri.problem.structure import (
+    DENSE_DEGREE,
+    FEW_PRODUCTS,
+    count_triangles,
+    is_convex,
+    is_sparse_and_mixed,
+    zero_products,
+)
 from scip_gtri.search.fallbacks import only_scaled
 from scip_gtri.search.method import Plan
 from scip_gtri.search.structure import Structure
@@ -15,6 +22,8 @@ _RACERS_SHARE = 0.02, 1.5
 """An LP's bound can lie flat for long and then leap, so it always keeps a good part of the work."""
 _MANY_PRODUCTS = 1000
 """From here on cycle cuts pay without triangles too. Below, they gain less than it takes to load the kernels."""
+_ENOUGH_PRODUCTS = 100
+"""With fewer, spread over short rows, separating at each node takes longer than SCIP does and saves no node."""
 _NO_RELAXATOR = {"relaxing/gtri/freq": -1}
 
 
@@ -60,6 +69,7 @@ class Cuts(TreeMethod):
         products = len(problem.products) - len(zero_products(problem).x) // 2
         helps = products >= FEW_PRODUCTS and 2 * products >= DENSE_DEGREE * problem.quadratic.sum()
         helps = helps and (products >= _MANY_PRODUCTS or count_triangles(problem.products, products) >= products)
+        helps = helps and (products >= _ENOUGH_PRODUCTS or not is_sparse_and_mixed(problem))
         leads = bool(helps and not is_convex(problem))
         return Plan(cls, chain, leads=leads, patience=PATIENCE, racers_share=_RACERS_SHARE, uses_lp=True)
 
