@@ -39,9 +39,9 @@ def test_disguises_reach_the_five_point_rows_and_the_low_rank_bound(seed, size):
     assert masquerade.disagreement(seed)[0] == ""
 
 
-@pytest.mark.parametrize("seed", [2800, 4332, 4487, 5465, 8176, 10489, 11372, 13563, 15835, 30252, 51108])
+@pytest.mark.parametrize("seed", [2800, 4332, 4487, 5465, 8176, 10489, 11372, 13563, 15835, 20352, 30252, 51108])
 def test_rare_structures(seed):
     """Ranges that only rows make narrow; an integer's fractional bound; tolerances that scaling magnifies;
     an objective that cancels to its rounding error; an optimum just below the incumbent; a gap that
-    SCIP's presolve closes."""
+    SCIP's presolve closes; a proof whose epigraph variable is rounded up."""
     assert disagreement(seed) == ("", "optimal")

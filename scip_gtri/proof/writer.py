@@ -14,7 +14,7 @@ from scip_gtri.errors import InputError
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.narrowing import TWO_ENDS, Rule
 from scip_gtri.problem.problem import Problem
-from scip_gtri.problem.qcqp import Box
+from scip_gtri.problem.qcqp import ONE, Box
 from scip_gtri.proof.planning import ends_of, plan_for_proof
 from scip_gtri.relaxation.certificate import as_stated
 from scip_gtri.relaxation.dense import secants
@@ -148,7 +148,13 @@ class Writer(Record):
         if bound == -np.inf and outcome.status != Status.INFEASIBLE and not self._is_divided:
             bound = self._bound_by_terms()
         if point is not None:  # a bound that meets the solution's value has that value's rounding error
-            size = model.magnitudes(point.x)[0] + abs(model.offset)
+            sizes, (variables, others, costs) = model.magnitudes(point.x), model.terms(0)
+            # An epigraph variable passes on that of its row.
+            costs = np.bincount(variables, np.abs(costs) * (others == ONE), model.size) * ~model.box.finite
+            passed = (sizes[model.owner] * costs[model.left] / np.abs(model.coef))[
+                (model.owner > 0) & (model.right == ONE)
+            ]
+            size = sizes[0] + abs(model.offset) + passed.max(initial=0.0)
             bound = min(bound, point.value - (model.size + 6) * EPSILON * size)
         claim = {"infeasible": outcome.status == Status.INFEASIBLE, "bound": bound if np.isfinite(bound) else None}
         self._write({"step": "end", **claim, "solution": None if point is None else point.x.tolist()})
