@@ -75,9 +75,7 @@ class Chordal(TreeMethod):
         is_requested = structure.parameter("gtri/method") == cls.name
         if not is_requested and not has_squares(structure.presolved(()).problem):
             return Unfit()
-        chain = structure.once(presolved_for_sparse)
-        if hindrance := sdp.needs_scip(structure, chain.problem):
-            chain = structure.once(lp.presolved_for_lp)
+        chain, hindrance = structure.once(presolved_for_sparse)
         problem = chain.problem
         if (reason := sdp.lack_of_products(structure, problem)) or (hindrance and not is_requested):
             return Unfit(reason * is_requested)
@@ -92,5 +90,8 @@ class Chordal(TreeMethod):
         return Plan(cls, chain, reason * leads, leads, _PATIENCE, _LP_SHARE, delay=work, root_work=work, data=cliques)
 
 
-def presolved_for_sparse(structure: Structure) -> Chain:
-    return structure.presolved(Chordal.presolvers)
+def presolved_for_sparse(structure: Structure) -> tuple[Chain, str]:
+    """The chain, and why the relaxation must run beside SCIP's LP, or nothing."""
+    chain = structure.presolved(Chordal.presolvers)
+    hindrance = sdp.needs_scip(structure, chain.problem)
+    return structure.once(lp.presolved_for_lp) if hindrance else chain, hindrance

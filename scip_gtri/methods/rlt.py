@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scip_gtri.methods import chordal, lp, sdp
+from scip_gtri.methods import chordal, sdp
 from scip_gtri.presolve import catalogue
 from scip_gtri.problem.structure import is_sparse_and_mixed
 from scip_gtri.search.method import Plan, Unfit
@@ -41,9 +41,7 @@ class Rlt(TreeMethod):
         suits = len(plain.coef) <= _MAX_TERMS and plain.integer.sum() <= _MAX_INTEGERS
         if not (is_requested or (suits and not chordal.has_squares(plain) and is_sparse_and_mixed(plain))):
             return Unfit()
-        chain = structure.once(chordal.presolved_for_sparse)
-        if hindrance := sdp.needs_scip(structure, chain.problem):
-            chain = structure.once(lp.presolved_for_lp)
+        chain, hindrance = structure.once(chordal.presolved_for_sparse)
         if (reason := sdp.lack_of_products(structure, chain.problem)) or (hindrance and not is_requested):
             return Unfit(reason * is_requested)
         chain = chain if hindrance else chain.then(cls.presolvers, structure.context)

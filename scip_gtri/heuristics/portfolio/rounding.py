@@ -1,6 +1,5 @@
 """The arms that round a local optimum of the continuous relaxation: two pumps, and a dive."""
 
-from dataclasses import replace
 from itertools import chain, count, islice
 
 import numpy as np
@@ -69,7 +68,6 @@ def reversal(space: Workspace) -> Steps:
 def diving(space: Workspace) -> Steps:
     """Fix a few fractional integers and solve again. After a failure fix fewer, and last the other way."""
     problem, random = space.problem, space.random
-    continuous = replace(problem, integer=False & problem.integer)
     for attempt in count():
         x, box, share = _relaxed_optimum(space, 2 * attempt, True), problem.box, 0.35
         threshold, turns = (0.5, 0.1, 0.3)[attempt % 3], False
@@ -84,7 +82,7 @@ def diving(space: Workspace) -> Steps:
             goes_up = (x[chosen] % 1 > threshold) | (np.arange(len(chosen)) == 0)
             trial = Box(box.lower.copy(), box.upper.copy())
             trial.lower[chosen] = trial.upper[chosen] = np.floor(x[chosen]) + (goes_up != turns)
-            found = space.slide(continuous, trial.clip(x), trial, 0.3, 0.25 * space.step_work)
+            found = space.slide(problem, trial.clip(x), trial, 0.3, 0.25 * space.step_work)
             if space.missed(found).max() <= max(_FEASIBLE, 2 * space.missed(x).max()):
                 x, box, turns = found, trial, False
             elif turns:
