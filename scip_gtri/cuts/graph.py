@@ -5,16 +5,17 @@ cycle, with signs whose product is -1, the sum of (1 - sign_e m_e) is at least 2
 in s, and at a vertex some edge must disagree with its sign. Cycles of three are the triangles.
 """
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
+from scip_gtri.cuts.cycles import NO_CYCLES, odd_cycles
+from scip_gtri.problem.graphs import Adjacency
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
 
-MAX_CYCLE = 12
-"""A separated odd cycle has at most this many edges."""
+_ARCS_PER_EDGE = 400
+"""One search for longer cycles looks at each edge this many times, on average, at most."""
 _MAX_TRIANGLES = 5_000_000
 """At most this many triangles of the product graph are listed for separation."""
 
@@ -83,71 +84,10 @@ def _triangle_violations(triangles: Ints, s: Floats, m: Floats, offsets: Floats)
     return violation, kind
 
 
-@kernel
-def _short_cycles(
-    start: Ints, neighbour: Ints, edge: Ints, m: Floats, sources: Ints, limit: float, budget: int
-) -> tuple[Floats, Ints, Ints]:
-    """For each source, the shortest closed walk with an odd number of negative signs (Barahona and Mahjoub).
-
-    Dijkstra runs on two copies of the graph; a negative sign changes copy. Returns the lengths, the
-    copies visited (2 * node + parity, -1 after the end), and the edges.
-    """
-    lengths = np.full(len(sources), np.inf)
-    visits, used = np.full((len(sources), MAX_CYCLE + 1), -1, np.int64), np.zeros((len(sources), MAX_CYCLE), np.int64)
-    copies = 2 * (len(start) - 1)
-    distance, stamp = np.empty(copies), np.full(copies, -1, np.int64)
-    before, through, hops = np.empty(copies, np.int64), np.empty(copies, np.int64), np.zeros(copies, np.int64)
-    for run in range(len(sources)):
-        origin = 2 * sources[run]
-        distance[origin], stamp[origin], hops[origin] = 0.0, run, 0
-        heap = [(0.0, origin)]
-        while heap and budget > 0:
-            reached, copy = heapq.heappop(heap)
-            if copy == origin + 1:
-                lengths[run] = reached
-                for step in range(hops[copy], 0, -1):
-                    visits[run, step], used[run, step - 1], copy = copy, through[copy], before[copy]
-                visits[run, 0] = origin
-                break
-            if reached > distance[copy] or hops[copy] == MAX_CYCLE:
-                continue
-            budget -= start[copy // 2 + 1] - start[copy // 2]
-            for arc in range(start[copy // 2], start[copy // 2 + 1]):
-                for flip in range(2):
-                    # The small toll makes short cycles win ties. A missing value (NaN) fails both tests.
-                    step = 1.0 + m[edge[arc]] if flip else 1.0 - m[edge[arc]]
-                    total, other = (
-                        reached + (0.0 if step < 0 else step) + 1e-4,
-                        2 * neighbour[arc] + ((copy & 1) ^ flip),
-                    )
-                    if total < limit and (stamp[other] != run or total < distance[other]):
-                        distance[other], stamp[other], hops[other] = total, run, hops[copy] + 1
-                        before[other], through[other] = copy, edge[arc]
-                        heapq.heappush(heap, (total, other))
-    return lengths, visits, used
-
-
-def _simple_cycle(visits: list[int], edges: list[int]) -> Cycle:
-    """The first loop of a closed walk. A shortest walk meets a node again only with the other parity."""
-    seen: dict[int, int] = {}
-    last = 0
-    while visits[last] // 2 not in seen:
-        seen[visits[last] // 2] = last
-        last += 1
-    steps = range(seen[visits[last] // 2], last)
-    return Cycle(
-        [visits[k] // 2 for k in steps],
-        [edges[k] for k in steps],
-        [-1.0 if (visits[k] ^ visits[k + 1]) & 1 else 1.0 for k in steps],
-    )
-
-
 class ProductGraph:
     def __init__(self, node_count: int, edges: Ints) -> None:
         self.edges = edges
-        tails, heads = edges.T.ravel(), edges[:, ::-1].T.ravel()
-        order = np.argsort(tails, kind="stable")
-        self._adjacency = np.searchsorted(tails[order], np.arange(node_count + 1)), heads[order], order % len(edges)
+        self._adjacency = Adjacency.of(edges[:, 0], edges[:, 1], node_count)
         self.triangles = _list_triangles(*self._adjacency, _MAX_TRIANGLES)
 
     def violated_triangles(
@@ -170,13 +110,12 @@ class ProductGraph:
 
     def violated_cycles(self, m: Floats, sources: Ints, tolerance: float, limit: int) -> list[Cycle]:
         """Violated cycles of four or more edges, at most one for each source."""
-        lengths, visits, used = _short_cycles(*self._adjacency, m, sources, 2.0 - tolerance, 400 * len(m))
-        found: dict[frozenset[tuple[int, float]], Cycle] = {}
-        for run in np.argsort(lengths, kind="stable")[: np.count_nonzero(np.isfinite(lengths))]:
-            cycle = _simple_cycle(visits[run].tolist(), used[run].tolist())
-            if len(cycle.nodes) > 3 and len(found) < limit:
-                found.setdefault(frozenset(zip(cycle.edges, cycle.signs, strict=True)), cycle)
-        return list(found.values())
+        reach = _ARCS_PER_EDGE * len(m) // max(len(sources), 1)
+        cycles, nodes, violations, _ = odd_cycles(self._adjacency, m, sources, tolerance, reach, 2)
+        (first, arcs), distinct = cycles, cycles.new_beside(NO_CYCLES)
+        ranked = distinct[np.argsort(-violations[distinct], kind="stable")]
+        parts = (slice(first[cycle], first[cycle + 1]) for cycle in ranked[np.diff(first)[ranked] > 3][:limit])
+        return [Cycle(nodes[at].tolist(), (arcs[at] >> 1).tolist(), (1.0 - 2 * (arcs[at] & 1)).tolist()) for at in parts]
 
 
 @kernel

@@ -83,6 +83,25 @@ def place(columns: Columns, x: Floats, count: int) -> tuple[Floats, Floats]:
     return slope, values
 
 
+@subroutine
+def missed(value: float, lhs: float, rhs: float) -> float:
+    return max(lhs - value, value - rhs, 0.0)
+
+
+def sides_of(problem: Qcqp) -> Floats:
+    """The rows' sides, with half their tolerance and room for rounding."""
+    extent = np.where(problem.box.finite, problem.box.extent, 0)
+    slack = 0.5 * problem.tolerance + 1e-12 * problem.magnitudes(extent)
+    return np.array([problem.lhs - slack, problem.rhs + slack])
+
+
+def typical_slopes(columns: Columns, x: Floats, count: int) -> Floats:
+    """How much each function changes, on average, as one of its variables takes a step from `x`."""
+    slopes = np.abs(place(columns, x, count)[0]) + np.abs(columns.square)
+    sums, counts = (np.bincount(columns.function, part, count) for part in (slopes, slopes > 0))
+    return np.where(sums > 0, sums / np.maximum(counts, 1), 1.0)
+
+
 def hessian_of(problem: Qcqp) -> Floats:
     """The objective's Hessian, as a dense matrix."""
     left, right, coef = problem.terms(0)

@@ -7,7 +7,7 @@ objective is the largest of several functions, its variable is held just below t
 
 import numpy as np
 
-from scip_gtri.heuristics.columns import Columns, columns_of, move, place
+from scip_gtri.heuristics.columns import Columns, columns_of, missed, move, place, sides_of, typical_slopes
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
@@ -16,11 +16,6 @@ _GROWTH = 1.15
 """The penalty on violation grows by this factor in each infeasible step, and shrinks by it in each feasible one."""
 _MAX_OPERATIONS = 1e8
 """One run of the tabu search stops after this many operations, because nothing can interrupt it."""
-
-
-@subroutine
-def _missed(value: float, lhs: float, rhs: float) -> float:
-    return max(lhs - value, value - rhs, 0.0)
 
 
 @subroutine
@@ -59,7 +54,7 @@ def _search(
         count += 1
         violated = 0
         for row in range(1, len(weight)):
-            if _missed(values[row], lhs[row], rhs[row]) > 0:
+            if missed(values[row], lhs[row], rhs[row]) > 0:
                 violated += 1
                 weight[row] = min(weight[row] * (1 + 0.1 * (_GROWTH - 1)), 1e100)
         pressure = min(
@@ -89,8 +84,8 @@ def _search(
                     if row == 0:
                         gain = change
                     else:
-                        after = _missed(values[row] + change, lhs[row], rhs[row])
-                        penalty += weight[row] * (after - _missed(values[row], lhs[row], rhs[row]))
+                        after = missed(values[row] + change, lhs[row], rhs[row])
+                        penalty += weight[row] * (after - missed(values[row], lhs[row], rhs[row]))
                 merit = gain + pressure * penalty
                 record = violated == 0 and penalty == 0 and values[0] + gain < best_value - 1e-11 * abs(best_value)
                 if merit <= least and (banned[variable, up] < count or (record and level < 0)):
@@ -123,10 +118,7 @@ class Tabu:
     def __init__(self, problem: Qcqp) -> None:
         self.problem, self.columns, self.level = problem, columns_of(problem), level_of(problem)
         self.movable = np.flatnonzero(problem.integer & problem.box.free & (np.arange(problem.size) != self.level))
-        slack = 0.5 * problem.tolerance + 1e-12 * problem.magnitudes(
-            np.where(problem.box.finite, problem.box.extent, 0)
-        )
-        self.sides = np.array([problem.lhs - slack, problem.rhs + slack])
+        self.sides = sides_of(problem)
 
     @staticmethod
     def suits(problem: Qcqp) -> bool:
@@ -138,15 +130,7 @@ class Tabu:
         problem, columns, level = self.problem, self.columns, self.level
         x = problem.box.clip(np.where(problem.integer, np.round(start), start))
         # A unit of violation first costs what the objective gains in the steps that cause it.
-        slopes, count = (
-            np.abs(place(columns, x, problem.function_count)[0]) + np.abs(columns.square),
-            problem.function_count,
-        )
-        typical = np.bincount(columns.function, slopes, count) / np.maximum(
-            np.bincount(columns.function, slopes > 0, count), 1
-        )
-        typical[typical == 0] = 1.0
-        step = 0.0
+        typical, step = typical_slopes(columns, x, problem.function_count), 0.0
         if level >= 0:
             rows = problem.functions_with(np.arange(problem.size) == level)[1:]
             size = (

@@ -3,6 +3,7 @@
 from scip_gtri.methods.chordal import Chordal
 from scip_gtri.methods.components import Components
 from scip_gtri.methods.convex import Convex, ConvexTree, ScaledConvex
+from scip_gtri.methods.cycles import Cycles
 from scip_gtri.methods.low_rank import LowRank
 from scip_gtri.methods.lp import Cuts, PlainScip
 from scip_gtri.methods.qcr import Qcr
@@ -19,5 +20,5 @@ def register(method: type[Method], first: bool = False) -> None:
         METHOD_NAMES.append(method.name)
 
 
-for _method in (Convex, ScaledConvex, Components, ConvexTree, Chordal, LowRank, Sdp, Rlt, Qcr, Cuts, PlainScip):
+for _method in (Convex, ScaledConvex, Components, ConvexTree, Chordal, Cycles, LowRank, Sdp, Rlt, Qcr, Cuts, PlainScip):
     register(_method)

@@ -3,10 +3,11 @@
 from scip_gtri.presolve import catalogue
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.presolve.scaling import is_badly_scaled
+from scip_gtri.problem.graphs import count_triangles
+from scip_gtri.problem.spins import is_spin_glass
 from scip_gtri.problem.structure import (
     DENSE_DEGREE,
     FEW_PRODUCTS,
-    count_triangles,
     is_convex,
     is_sparse_and_mixed,
     zero_products,
@@ -24,6 +25,7 @@ _MANY_PRODUCTS = 1000
 """From here on cycle cuts pay without triangles too. Below, they gain less than it takes to load the kernels."""
 _ENOUGH_PRODUCTS = 100
 """With fewer, spread over short rows, separating at each node takes longer than SCIP does and saves no node."""
+_DELAY_PER_EDGE = 5e3
 _NO_RELAXATOR = {"relaxing/gtri/freq": -1}
 
 
@@ -51,7 +53,7 @@ class PlainScip(TreeMethod):
     def propose(cls, structure: Structure) -> Plan:
         reason = "the bounds leave a variable no value" if structure.original.is_empty else ""
         chain = structure.once(presolved_for_lp)
-        return Plan(cls, chain, reason, patience=PATIENCE, racers_share=_RACERS_SHARE, uses_lp=True)
+        return Plan(cls, chain, reason, patience=PATIENCE, racers_share=_RACERS_SHARE, delay=_delay(structure), uses_lp=True)
 
 
 class Cuts(TreeMethod):
@@ -71,7 +73,13 @@ class Cuts(TreeMethod):
         helps = helps and (products >= _MANY_PRODUCTS or count_triangles(problem.products, products) >= products)
         helps = helps and (products >= _ENOUGH_PRODUCTS or not is_sparse_and_mixed(problem))
         leads = bool(helps and not is_convex(problem))
-        return Plan(cls, chain, leads=leads, patience=PATIENCE, racers_share=_RACERS_SHARE, uses_lp=True)
+        return Plan(cls, chain, leads=leads, patience=PATIENCE, racers_share=_RACERS_SHARE, delay=_delay(structure), uses_lp=True)
+
+
+def _delay(structure: Structure) -> float:
+    """On a large graph its first LP takes seconds, and bounds no better than the method cycles."""
+    problem = structure.presolved(()).problem
+    return _DELAY_PER_EDGE * len(problem.products) if is_spin_glass(problem) else 0.0
 
 
 def presolved_for_lp(structure: Structure) -> Chain:

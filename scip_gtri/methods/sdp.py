@@ -42,8 +42,10 @@ _QUICK_SHARE = 3.0, 10.0
 """The LP's share of the work there. Once the SDP has had its say, the structure favours the LP again."""
 _LOW_RANK_ORDER = 300
 """Above this order, the low-rank bound opens the engine's root."""
-_SLOW_ORDER = 400
+SLOW_ORDER = 400
 """Above this order a root takes many seconds, so the SDP leads only on a model that is very dense or large."""
+_FEW_ROWS = 0.1
+"""Or on one in integers with at most this many rows for each variable. The low-rank bound then beats an LP at once."""
 _MAX_CLARABEL_ORDER = 80
 """Clarabel's linear system has a dense block of order n^2 / 2, so it takes no larger matrix."""
 _GAP_TO_JOIN, _DENSE_GAP_TO_JOIN = 0.7, 1.2
@@ -125,8 +127,9 @@ def judged(structure: Structure, plan: Plan) -> Plan:
     shape = f"{len(searched.products)} products among {order_of(searched)} variables"
     if density < VERY_DENSE and not problem.has_integers and density_of(structure.with_bounds.problem) < 1:
         density = 0.0  # as in pooling, where substituting fills the rows in
-    if order > _SLOW_ORDER and density < VERY_DENSE * order / _SLOW_ORDER and not hindrance:
-        if len(searched.products) >= LARGE_TERMS:
+    if order > SLOW_ORDER and density < VERY_DENSE * order / SLOW_ORDER and not hindrance:
+        is_graph = searched.integer[searched.quadratic].all() and searched.function_count <= _FEW_ROWS * order
+        if len(searched.products) >= LARGE_TERMS or (is_graph and density >= 1):
             patience = _PATIENCE + _PATIENCE_PER_TERM * len(problem.coef)
             return replace(plan, reason=f"the model is large, with {shape}", patience=patience)
         density = 0.0
@@ -134,7 +137,7 @@ def judged(structure: Structure, plan: Plan) -> Plan:
         patience = np.inf if density >= VERY_DENSE else _PATIENCE
         return replace(plan, reason=f"the model is dense, with {shape}", patience=patience)
     reason = f"the model has {shape}, but {hindrance}" if density >= 1 else f"the model is sparse, with {shape}"
-    delay = _ROOT_ITERATIONS * iteration_work(min(order, _SLOW_ORDER) ** 2 / 2, len(problem.coef))
+    delay = _ROOT_ITERATIONS * iteration_work(min(order, SLOW_ORDER) ** 2 / 2, len(problem.coef))
     if density < 1 and is_sparse_and_mixed(plain := structure.with_bounds.problem):
         needs_one_matrix = (plain.left == plain.right).any() and chordal_cliques(plain, order / SPLIT_ORDER) is None
         delay *= _SPARSE_DELAY if order <= _QUICK_ORDER or needs_one_matrix else np.inf
@@ -163,6 +166,7 @@ class Sdp(TreeMethod):
         catalogue.MISSING_BOUNDS,
         catalogue.FAR_BOUNDS,
         catalogue.BIG_M,
+        catalogue.GRAPH,
         catalogue.SYMMETRY,
         catalogue.SCALING,
         catalogue.INTEGRAL_ROWS,

@@ -9,9 +9,11 @@ from scip_gtri.presolve import (
     big_m,
     bounds,
     dual_bounds,
+    edges,
     epigraph,
     exclusions,
     fixed,
+    graph,
     integrality,
     joining,
     level_set,
@@ -50,6 +52,8 @@ INTEGRAL_OBJECTIVE = Presolver(
     "integrality", "round rows and objectives that take integral values", integrality.integral_objective
 )
 INTEGRAL_ROWS = replace(INTEGRAL_OBJECTIVE, apply=integrality.round_sides)
+GRAPH = Presolver("graph", "remove vertices of a max-cut or QUBO graph", graph.reduce, rounds=1)
+EDGES = Presolver("edges", "give each edge of such a graph a variable, for the method cycles", edges.add_variables)
 SYMMETRY = Presolver("symmetry", "break the symmetry of a cut", symmetry.halve)
 JOINING = Presolver("joining", "take linear variables into the moment matrix", joining.join)
 SUPPORTS = Presolver("supports", "exclude concave pairs on a simplex", supports.exclude_concave_pairs)

@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError, cholesky
 from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import splu
 
-from scip_gtri.problem.structure import linked
+from scip_gtri.problem.graphs import linked
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.support.tolerances import NEARLY_CONVEX, SINGULAR
 

@@ -1,10 +1,10 @@
 """Questions about a problem's shape."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from scip_gtri.problem.graphs import count_triangles, linked
 from scip_gtri.problem.qcqp import ONE, Qcqp
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.tolerances import INTEGRAL_STEP, ROUNDED_DATA
@@ -24,35 +24,6 @@ _FILLING_SHARE = 0.3
 VERY_DENSE = 2.6
 """From this density on, an LP is not even tried unless the SDP stalls."""
 _MAX_FACTORISED = 3000
-
-
-def count_triangles(edges: Ints, enough: int) -> int:
-    """The triangles of a graph, counted until there are `enough`."""
-    neighbours: dict[int, set[int]] = defaultdict(set)
-    count = 0
-    for i, j in edges.tolist():
-        count += len(neighbours[i] & neighbours[j])
-        if count >= enough:
-            break
-        neighbours[i].add(j)
-        neighbours[j].add(i)
-    return count
-
-
-def has_cycle(edges: Ints) -> bool:
-    parent: dict[int, int] = {}
-
-    def root(node: int) -> int:
-        while (above := parent.get(node, node)) != node:
-            parent[node] = node = parent.get(above, above)
-        return node
-
-    for i, j in edges.tolist():
-        a, b = root(i), root(j)
-        if a == b:
-            return True
-        parent[a] = b
-    return False
 
 
 def _is_positive(left: Ints, right: Ints, coef: Floats, size: int) -> bool:
@@ -173,17 +144,6 @@ def components(problem: Qcqp) -> Ints:
     first = np.concatenate([problem.left[in_row], problem.left[curved]])
     second = np.concatenate([problem.left[problem.start[problem.owner[in_row]]], problem.right[curved]])
     return linked(first, second, problem.size)
-
-
-def linked(first: Ints, second: Ints, count: int) -> Ints:
-    """For each vertex of the graph with these edges, the least vertex that it is connected to."""
-    label = np.arange(count)
-    while (apart := label[first] != label[second]).any():
-        first, second = first[apart], second[apart]
-        np.minimum.at(label, np.maximum(label[first], label[second]), np.minimum(label[first], label[second]))
-        while not np.array_equal(label, label[label]):
-            label = label[label]
-    return label
 
 
 def order_of(problem: Qcqp) -> int:

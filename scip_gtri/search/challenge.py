@@ -85,6 +85,8 @@ class _Challenge:
             if found is not None and (x := self.checked(found, repair=True)) is not None:
                 yield x
             starts = search.random_points(_STARTS)
+            if (annealing := search.annealing) is not None and annealing.advance(np.inf):
+                starts = starts if (found := annealing.walk.finish(None)[1]) is None else [found, *starts]
 
 
 def refutation(state: SearchState, bound: float) -> Point | None:

@@ -1,15 +1,18 @@
 """When the local search runs, and from which points. Its budget counts work, not seconds, so runs repeat."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyscipopt
 
 from scip_gtri.heuristics.continuous import ContinuousSearch
 from scip_gtri.heuristics.nlp import has_ipopt
-from scip_gtri.heuristics.search import LocalSearch
+from scip_gtri.heuristics.search import LocalSearch, SpinSearch
 from scip_gtri.relaxation.sdp import Guide
 from scip_gtri.result import Statistics
 from scip_gtri.support.arrays import Floats
 from scip_gtri.support.threads import single_threaded
+from scip_gtri.trees.annealing import AnnealingTurns
 from scip_gtri.trees.run import Run
 
 _NODE_ROUNDINGS = 4
@@ -31,13 +34,17 @@ class LocalSearching:
         if lacks_ipopt:
             run.say("cyipopt is not installed, so SciPy's SLSQP does the local solves.")
         self._misses, self._root_calls, self._free_work = 0, 0, 0.0
+        annealing = self.search.annealing
+        self._turns = None if annealing is None else AnnealingTurns(run, annealing, heuristic)
 
     def from_nowhere(self) -> bool:
         if self.run.opening is not None and self.model.getNSols():
             return False
-        return self._try(
-            self.search.random_points(1 + self.run.parameters("heuristics/gtri/roundings") // 4), free=True
-        )
+        found = self._anneal(AnnealingTurns.open)
+        if isinstance(self.search.method, SpinSearch):
+            return found
+        starts = self.search.random_points(1 + self.run.parameters("heuristics/gtri/roundings") // 4)
+        return self._try(starts, free=True) or found
 
     def from_lp(self) -> bool:
         if not self._may_run():
@@ -49,13 +56,24 @@ class LocalSearching:
         )
 
     def in_between(self, has_lp: bool) -> bool:
-        """Before a node, and between rounds of cuts. Only the portfolio has turns there."""
-        return False
+        """Before a node, and between rounds of cuts."""
+        return self._anneal(AnnealingTurns.take_turn)
 
     def from_relaxation(self, guide: Guide) -> None:
         if self._may_run():
             multipliers = -guide.row_weights(self.search.problem.function_count)
             self._try(guide.roundings(self._roundings(), self.search.random), multipliers)
+        if self._is_on:
+            self._anneal(AnnealingTurns.take_turn)
+
+    def _anneal(self, turn: Callable[[AnnealingTurns], bool]) -> bool:
+        found = self._turns is not None and turn(self._turns)
+        self.statistics.solutions += found
+        return found
+
+    @property
+    def _is_on(self) -> bool:
+        return bool(self.model.getParam(f"heuristics/{self.heuristic.name}/freq") >= 0)
 
     @property
     def _depth(self) -> int:
@@ -67,7 +85,7 @@ class LocalSearching:
 
     def _may_run(self) -> bool:
         model, run = self.model, self.run
-        if model.getParam(f"heuristics/{self.heuristic.name}/freq") < 0:
+        if not self._is_on:
             return False
         if self._depth == 0 and self._root_calls < _ROOT_CALLS:
             return True
@@ -75,7 +93,7 @@ class LocalSearching:
         share = effort * max(0.05, 10 / (10 + self._misses))
         if not model.getNSols():
             share = 5 * effort
-        elif run.work > _LONG and (best := run.host.upper_bound) - max(
+        elif self._turns is None and run.work > _LONG and (best := run.host.upper_bound) - max(
             run.bound, run.view.from_user(run.state.bound)
         ) > _WIDE_GAP * abs(best):
             share = 2.5 * effort  # a proof is far off, and the user is left with the incumbent
@@ -85,8 +103,10 @@ class LocalSearching:
         search, run, before = self.search, self.run, self.search.work
         if multipliers is None:
             multipliers = np.zeros(search.problem.function_count)
-        if not free and self._depth > 0 and self.statistics.calls % 2:
+        if not free and self._depth > 0 and self.statistics.calls % 2 and not isinstance(search.method, SpinSearch):
             starts = self._crossed_with_incumbent(starts)
+        if isinstance(search.method, SpinSearch):
+            search.method.incumbent = run.view.incumbent
         with single_threaded():
             point = search.improve(starts, multipliers, run.cutoff())
         found = point is not None and run.solutions.offer(point, self.heuristic)
@@ -104,8 +124,6 @@ class LocalSearching:
         """Better points tend to lie near good ones, so a small part of each start replaces the incumbent's."""
         if not self.model.getNSols():
             return starts
-        best, random = (
-            self.chain.forward(self.run.solutions.original_point(self.model.getBestSol())),
-            self.search.random,
-        )
+        best = self.chain.forward(self.run.solutions.original_point(self.model.getBestSol()))
+        random = self.search.random
         return [np.where(random.random(len(best)) < random.uniform(0.05, 0.4), start, best) for start in starts[::-1]]

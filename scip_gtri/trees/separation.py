@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyscipopt import SCIP_RESULT
 
+from scip_gtri.problem.graphs import count_triangles, has_cycle
 from scip_gtri.problem.qcqp import Box
-from scip_gtri.problem.structure import count_triangles, has_cycle
 from scip_gtri.problem.watch import LostOptimumError
 from scip_gtri.result import Statistics
 from scip_gtri.scip.products import find_products

@@ -18,7 +18,7 @@ from scip_gtri.relaxation.dense.lifting import framed
 from scip_gtri.relaxation.dense.node import NodeBounder
 from scip_gtri.relaxation.low_rank.certificate import Certified, certify
 from scip_gtri.relaxation.low_rank.factors import Factors
-from scip_gtri.relaxation.low_rank.functions import MAX_DENSE, functions_of
+from scip_gtri.relaxation.low_rank.functions import functions_of
 from scip_gtri.relaxation.sdp import Guide, Iterate, Multipliers
 from scip_gtri.relaxation.splits import Split, split_at
 from scip_gtri.support.arrays import EPSILON, Floats
@@ -28,6 +28,8 @@ _LEAST_ROUNDS = 4
 """At least this many rounds of gradient steps run between two certificates."""
 _IDLE_TURNS = 4
 """A node counts as stalled after this many turns in a row that hardly raise its bound."""
+_MAX_CUT_ORDER = 3000
+"""Above this order, triangles from samples gain too little for the entries that they add to the certificate."""
 _OPENING_TURNS = 2
 """The low-rank method gets this many turns at the root before the ADMM engine takes over."""
 
@@ -83,7 +85,7 @@ class LowRankBounder(Bounder):
     def _turn(self, factors: Factors, gap: float) -> None:
         """Take gradient steps for at least twice the work of the last certificate, then certify the result."""
         before, steps, order = factors.work, factors.steps, factors.functions.order
-        if self.with_cuts and 3 < order <= MAX_DENSE and self._last.loss < 0.02 * gap < np.inf:
+        if self.with_cuts and 3 < order <= _MAX_CUT_ORDER and self._last.loss < 0.02 * gap < np.inf:
             factors.separate(order)
         while not self.stopped() and (
             factors.steps < steps + 12 * _LEAST_ROUNDS or factors.work < before + 2 * self._last.work
@@ -91,6 +93,9 @@ class LowRankBounder(Bounder):
             factors.advance()
         self.work, self.iterations = self.work + factors.work - before, self.iterations + factors.steps - steps
         data = factors.functions, factors.rows, factors.weights * factors.unit, factors.factor
+        if self._last.is_by_entries:  # another try would end the same way, but the factor still guides the search
+            self._idle = _IDLE_TURNS
+            return
         if (certified := unless_stopped(lambda: certify(*data), self.stopped)) is not None:
             self._last = certified
             self.work += self._last.work
@@ -106,7 +111,7 @@ class LowRankBounder(Bounder):
             self.gate.watch.check_bound(box, self._bound)
         if search is not None and not self.stopped():
             search(_Guide(factors))
-        if self._idle < _IDLE_TURNS or factors.functions.order > MAX_DENSE:
+        if self._idle < _IDLE_TURNS or self._last.is_by_entries:
             return NodeBound(
                 self._bound, rounded, Split(0, (rounded,), SPLIT, 0.0, 0.0), stalled=self._idle >= _IDLE_TURNS
             )
