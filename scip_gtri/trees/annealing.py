@@ -9,7 +9,7 @@ from scip_gtri.trees.run import Run
 _USUAL_SHARE, _HOPELESS_SHARE = 2.0, 20.0
 """Its work over the tree's, as multiples of `heuristics/gtri/effort`, just after a run has found a better solution."""
 _AGREEING, _WORSE, _WORSE_IF_HOPELESS = 0.5, 0.7, 0.95
-"""The share is multiplied by one of these after a run that ends at the incumbent's value, or above it."""
+"""The share is multiplied by one of these after a run that ends at the incumbent's value; or above it, if all have."""
 _OPENING_WORK = 1000.0, 1.0
 """Before the tree begins, runs go on for this much work, and this much for each term."""
 _LEAST_TURN = 3000.0
@@ -22,7 +22,7 @@ class AnnealingTurns:
         self.run, self.annealing, self.heuristic = run, annealing, heuristic
         self._effort = run.parameters("heuristics/gtri/effort")
         self._agreeing = self._worse = 0
-        self._credit = self._seen_work = 0.0
+        self._credit, self._seen_work, self._best = 0.0, 0.0, np.inf
         self._bounds: list[tuple[float, float]] = []
         self._is_hopeless = False
 
@@ -69,7 +69,14 @@ class AnnealingTurns:
             value, x = walk.finish(run.view.incumbent)
             noise = 1e-9 * abs(value) if x is not None else 0.0
             found = x is not None and problem.objective(x) < best - noise and run.solutions.offer(x, self.heuristic)
-            agrees = x is not None and value <= best + noise
-            self._agreeing, self._worse = (0, 0) if found else (self._agreeing + agrees, self._worse + (not agrees))
+            self._best = min(self._best, value)
+            if found:
+                self._agreeing = self._worse = 0
+            elif x is not None and value <= best + noise:
+                self._agreeing += 1
+            elif self._best <= best + noise:  # a shorter run did better, so the incumbent was a stroke of luck
+                self._agreeing = max(self._agreeing - 1, 0)
+            else:
+                self._worse += 1
         run.add_work(searching=walk.work - before)
         return found

@@ -21,14 +21,16 @@ from scip_gtri.support.arrays import EPSILON, Floats
 
 _PENALTY = 0.05
 """That of the proximal steps, as a share of the mean weight."""
-_STEPS, _ROUNDS = 20, 12
+_STEPS, _ROUNDS = 15, 12
 """The proximal steps between two rounds of separation, and the most rounds at a node."""
 _VIOLATION, _SLACK = 0.02, 0.3
 """A cycle joins if it is violated by the first, and leaves if it has no multiplier and a slack of the second."""
 _ARCS_PER_EDGE = 40
 """A round of separation reads each edge this many times at most."""
-_WINDOW, _GAP_SHARE, _WEIGHT_SHARE = 3, 0.05, 0.1
+_WINDOW, _GAP_SHARE, _WEIGHT_SHARE = 2, 0.3, 0.5
 """A node is split once this many rounds gain less than these shares of both the gap and the mean weight."""
+_DECIDED = 0.98
+"""Edges with a value this large hold a cluster together."""
 
 
 class Iterate(NamedTuple):
@@ -146,10 +148,15 @@ class CycleBounder(Bounder):
         return NodeBound(bound, left, split, state, int(np.count_nonzero(state.multipliers)))
 
     def _split(self, box: Box, state: Iterate, reduced: Floats) -> Split | None:
-        """At an undecided edge on which many cycles press, or else one that the bound has misjudged."""
-        cycles, multipliers, m = state
-        load = np.bincount(cycles.arcs >> 1, np.repeat(multipliers, np.diff(cycles.first)), len(m))
-        scores = (1 - m * m) * (np.abs(self.spins.weight) + load) + np.abs(reduced) + reduced * m
+        """Decided edges join the vertices into clusters. An edge between two that are pressed hard settles the most."""
         if not (free := box.free[self._edges]).any():
             return None
+        spins, (cycles, multipliers, m) = self.spins, state
+        load = np.bincount(cycles.arcs >> 1, np.repeat(multipliers, np.diff(cycles.first)), len(m))
+        doubt, decided = (1 - m * m) * (np.abs(spins.weight) + load), np.abs(m) > _DECIDED
+        cluster = linked(spins.first[decided], spins.second[decided], spins.count)
+        i, j = cluster[spins.first], cluster[spins.second]
+        pressure = np.bincount(np.append(i, j), np.tile(doubt, 2), spins.count)
+        misjudged = np.abs(reduced) + reduced * m  # this alone is left where the point is a cut
+        scores = (1 - m * m) * np.sqrt(pressure[i] * pressure[j]) * (i != j) + 1e-3 * (doubt + misjudged)
         return split_at(box, self._edges.start + int(np.where(free, scores, -1.0).argmax()), 0.5, 0.0)

@@ -11,41 +11,45 @@ from scip_gtri.support.arrays import EPSILON, Floats, Ints
 from scip_gtri.support.jit import kernel
 
 _SWEEPS = 2
-"""Each proximal step makes this many sweeps; all but the first skip the rows without a multiplier."""
+"""Each proximal step makes this many sweeps."""
+_IDLE_STEPS = 3
+"""A row without a multiplier is looked at once in this many steps."""
+_NEAR = 0.25
+_SIGNS = np.array([1.0, -1.0])
 
 
 @kernel
 def _iterate(first: Ints, arcs: Ints, pushes: Floats, edges: Floats, steps: int) -> int:
     """`point` is the one to project, less the rows' pushes; clipping it gives m. Return the arcs that were read."""
-    point, center, lower, upper, read = edges[0], edges[1], edges[2], edges[3], 0
+    point, center, read = edges[0], edges[1], 0
     one = np.uint32(1)
-    for _ in range(steps):
+    for step in range(steps):
         for sweep in range(_SWEEPS):
             for row in range(len(pushes)):
-                if sweep > 0 and pushes[row] == 0:
+                if pushes[row] == 0 and (sweep > 0 or step % _IDLE_STEPS):
                     continue
+                # Edges far beyond a bound will not give way, so the others take the entire push.
                 begin, end = np.uint64(first[row]), np.uint64(first[row + 1])
-                excess, at = 2.0 - (end - begin), begin
+                excess, giving, at = 2.0 - (end - begin), 0.0, begin
                 while at < end:
-                    edge = arcs[at] >> one
-                    excess += (1.0 - 2.0 * (arcs[at] & one)) * min(max(point[edge], lower[edge]), upper[edge])
-                    at += np.uint64(1)
-                read += first[row + 1] - first[row]
-                if excess <= 0 and pushes[row] == 0:
-                    continue
-                # Edges far beyond a bound will not give way, so the others take the entire step.
-                giving, at, near = 0.0, begin, 1 + abs(excess)
-                while at < end:
-                    giving += abs(point[arcs[at] >> one]) < near
+                    value = point[arcs[at] >> one]
+                    excess += _SIGNS[arcs[at] & one] * min(max(value, -1.0), 1.0)
+                    giving += abs(value) < 1 + _NEAR
                     at += np.uint64(1)
                 push, at = max(excess / max(giving, 1.0), -pushes[row]), begin
+                if abs(push) > _NEAR:
+                    giving = 0.0
+                    while at < end:
+                        giving += abs(point[arcs[at] >> one]) < 1 + abs(push)
+                        at += np.uint64(1)
+                    push, at = max(excess / max(giving, 1.0), -pushes[row]), begin
                 pushes[row] += push
-                while at < end:
-                    point[arcs[at] >> one] -= push * (1.0 - 2.0 * (arcs[at] & one))
+                while at < end and push != 0:
+                    point[arcs[at] >> one] -= push * _SIGNS[arcs[at] & one]
                     at += np.uint64(1)
-                read += 2 * (first[row + 1] - first[row])
+                read += first[row + 1] - first[row] + 3
         for edge in range(len(point)):
-            move = min(max(point[edge], lower[edge]), upper[edge]) - center[edge]
+            move = min(max(point[edge], -1.0), 1.0) - center[edge]
             center[edge] += move
             point[edge] += move
     return read
@@ -69,7 +73,7 @@ def iterate(
 ) -> tuple[Floats, Floats, float]:
     """The next multipliers and edge values, and the work."""
     pushes = multipliers / penalty
-    edges = np.array([m - reduced_weights(weight, cycles, multipliers) / penalty, m, lower, upper])
-    edges[0] = np.where(lower < upper, edges[0], np.inf)
+    edges = np.array([m - reduced_weights(weight, cycles, multipliers) / penalty, m])
+    edges[0] = np.where(lower < upper, edges[0], np.inf * lower)
     read = _iterate(*cycles, pushes, edges, steps)
-    return pushes * penalty, np.clip(edges[0], lower, upper), 50 + 1e-3 * (read + steps * len(m)) + 0.02 * len(cycles.arcs)
+    return pushes * penalty, edges[1], 50 + 2e-3 * read + 5e-4 * steps * len(m) + 0.02 * len(cycles.arcs)
