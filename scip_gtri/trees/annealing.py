@@ -6,10 +6,11 @@ import pyscipopt
 from scip_gtri.heuristics.annealing.schedule import Annealing
 from scip_gtri.trees.run import Run
 
-_USUAL_SHARE, _HOPELESS_SHARE = 2.0, 20.0
+_USUAL_SHARE, _HOPELESS_SHARE = 1.5, 20.0
 """Its work over the tree's, as multiples of `heuristics/gtri/effort`, just after a run has found a better solution."""
 _AGREEING, _WORSE, _WORSE_IF_HOPELESS = 0.5, 0.7, 0.95
 """The share is multiplied by one of these after a run that ends at the incumbent's value; or above it, if all have."""
+_SETTLED = 4
 _OPENING_WORK = 1000.0, 1.0
 """Before the tree begins, runs go on for this much work, and this much for each term."""
 _LEAST_TURN = 3000.0
@@ -46,6 +47,11 @@ class AnnealingTurns:
             found |= self._advance(self._credit)
             self._credit = (self._credit - (walk.work - before)) * min(self._share / share, 1.0)
         return found
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether so many runs have ended at the incumbent's value that other searches may rest."""
+        return self._agreeing >= _SETTLED and not self._is_hopeless
 
     @property
     def _share(self) -> float:

@@ -87,10 +87,12 @@ class LocalSearching:
         model, run = self.model, self.run
         if not self._is_on:
             return False
+        if self._turns is not None and self._turns.is_settled and self._root_calls:
+            return False
         if self._depth == 0 and self._root_calls < _ROOT_CALLS:
             return True
         effort = run.parameters("heuristics/gtri/effort")
-        share = effort * max(0.05, 10 / (10 + self._misses))
+        share = effort * max(0.05, 5 / (5 + self._misses))
         if not model.getNSols():
             share = 5 * effort
         elif self._turns is None and run.work > _LONG and (best := run.host.upper_bound) - max(

@@ -208,7 +208,7 @@ class Chains(Walk):
     def sweep(self, temperatures: Floats) -> Ints:
         noise, seeds = self.random.standard_exponential(_NOISE), self.random.integers(2**62, size=len(temperatures))
         walk = self.columns, self._rows, self._state, self._box, self._movable, self._least_price
-        self.work += 60 + 1.5e-3 * _sweep(*walk, temperatures, noise, seeds)
+        self.work += 60 + 2.5e-3 * _sweep(*walk, temperatures, noise, seeds)
         return seeds
 
     def finish(self, incumbent: Floats | None) -> tuple[float, Floats | None]:

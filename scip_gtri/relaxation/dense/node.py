@@ -25,19 +25,19 @@ from scip_gtri.relaxation.work import iteration_work, setup_work
 from scip_gtri.support.arrays import Floats, Mask
 from scip_gtri.support.tolerances import SAFETY
 
-_HASTE, _PERTURBED_HASTE = 0.9, 0.5
+_HASTE, _PERTURBED_HASTE = 1.8, 1.0
 """These set `Goal.haste` for a node below the root and for the perturbed solve of range reduction.
 
 Iterations are better spent in the children than on a bound that will not prune.
 """
-_CONTINUOUS_HASTE = 2.0
-"""Both values above are multiplied by this in a problem without integers, which a good bound could fix."""
 _ROOT_HASTE = 0.1
 """This sets `Goal.haste` at the root, where an accurate bound is worth more iterations."""
 _PIN_SAFETY = 0.1
 """Monotonicity fixing keeps this share of a slope in reserve, as it is chosen with the parent's multipliers."""
 _PERTURBED_ITERATIONS = 200
 """The perturbed solve of range reduction takes at most this many iterations."""
+_FIXING_ORDER = 70
+"""Above this order, fixing a few integers saves less than the second solve costs, so it takes ever more of them."""
 _PENTAGON_ORDER = 55
 """Five-point rows are separated only above this matrix order; in smaller matrices they save no time."""
 
@@ -123,7 +123,6 @@ class NodeBounder(Bounder):
         self._at_an_end = optimal_at_an_end(problem)
         self._has_linear_rows = problem.has_linear_rows
         self._binary_share = 0.5
-        self._haste = 1.0 if problem.has_integers else _CONTINUOUS_HASTE
         self._zeros = None if self._provable else zero_products(problem)
         self._allowance = Allowance()
 
@@ -152,7 +151,7 @@ class NodeBounder(Bounder):
         goal = Goal(
             incumbent.target,
             options.accuracy,
-            _ROOT_HASTE if parent is None else _HASTE * self._haste,
+            _ROOT_HASTE if parent is None else _HASTE,
             limit,
             self.stopped,
             self.on_rise if parent is None else None,
@@ -289,11 +288,12 @@ class NodeBounder(Bounder):
         perturbed, held, rates = perturb(sdp, iterate, cutoff - bound, self._binary_share)
         # Worth a second solve only if some integers' ranges, or a dozen others, would lose a good part.
         gains = 1 - (cutoff - bound) / np.maximum(rates * 2 * sdp.frame.radius, 1e-100)
-        if np.where(self.problem.integer, gains > 0, np.maximum(gains, 0.0) / 6).sum() > 2:
+        of_integer = min(_FIXING_ORDER / sdp.frame.order, 1.0) ** 2
+        if np.where(self.problem.integer, of_integer * (gains > 0), np.maximum(gains, 0.0) / 6).sum() > 2:
             goal = Goal(
                 incumbent.target,
                 self.options.accuracy,
-                _PERTURBED_HASTE * self._haste,
+                _PERTURBED_HASTE,
                 _PERTURBED_ITERATIONS,
                 self.stopped,
             )

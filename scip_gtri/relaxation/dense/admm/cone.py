@@ -30,8 +30,8 @@ from scip_gtri.support.simd.code import BYTES
 
 _SPARE = 3
 """At least this many eigenvectors beyond the positive ones are tracked, to catch eigenvalues that cross zero."""
-_ROOTS = (0.75**0.5, 0.0, -(0.75**0.5))
-"""The Chebyshev filter has these roots; its three factors take the rows through two buffers and back."""
+LARGE_ORDER = 55
+"""Above this order, products of matrices take most of an iteration, and a rougher step costs hardly any more steps."""
 _POWER_STEPS = 16
 """After a start from a guessed basis, this many power iterations estimate the most negative eigenvalue."""
 _FLIP = 0.55
@@ -126,11 +126,15 @@ def _filter(state: Tracker, order: int, count: int) -> None:
     depth = max(max(1.15 * _depth(state, order, count), -1.5 * top), 0.02 * values[0])
     middle, half = 0.5 * (top - depth), 0.5 * (top + depth)
     source, image, spare = state.basis, state.image, state.spare
-    for root in _ROOTS:
+    degree = 2 if order > LARGE_ORDER and source.itemsize < 8 else 3
+    for factor in range(degree):
+        root = math.cos(math.pi * (factor + 0.5) / degree)
         multiply(source, state.matrix, image, count, order, order)
         for row in range(count):
             combine(image, row, 1 / half, source, row, -middle / half - root)
         source, image, spare = image, spare, source
+    for row in range(count if degree == 2 else 0):  # three factors take the rows through both buffers and back
+        combine(state.basis, row, 0.0, source, row, 1.0)
 
 
 @subroutine

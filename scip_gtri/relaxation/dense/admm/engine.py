@@ -15,8 +15,11 @@ from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.jit import kernel
 from scip_gtri.support.sparse import Entries
 
-_PENALTY = 0.6
-"""This is ADMM's initial penalty for an objective whose norm equals the matrix's order."""
+_PENALTY, _PENALTY_ORDERS = 0.6, (40, 360)
+"""This is ADMM's initial penalty for an objective whose norm equals the matrix's order.
+
+Between these orders it grows with the order's root, since there are ever more cuts whose multipliers must build up.
+"""
 _FIRST_PROJECTIONS = 3
 """An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
 _CUTS_PER_VARIABLE = 10, 20
@@ -25,8 +28,6 @@ _SEEDS_PER_VARIABLE = 12
 """One round tries to grow five-point rows from at most this many active cuts per row of the moment matrix."""
 _PENTAGONS_PER_VARIABLE = 6
 """One round adds at most this many five-point rows per row of the moment matrix."""
-_PENTAGON_VIOLATION = 0.02
-"""A five-point row is added only if it is violated by more than this."""
 
 _NO_CUTS = np.empty(0, np.int64)
 _NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
@@ -113,7 +114,8 @@ def _set_up(
     scales, unit = coordinates(objective, order)
     for entry in range(size):
         squares += objective[entry] * unit[entry] * objective[entry] * unit[entry]
-    penalty = factor * _PENALTY * (np.sqrt(squares) if squares > 0 else 1.0) / order
+    growth = np.sqrt(min(max(order, _PENALTY_ORDERS[0]), _PENALTY_ORDERS[1]) / _PENALTY_ORDERS[0])
+    penalty = factor * _PENALTY * growth * (np.sqrt(squares) if squares > 0 else 1.0) / order
     rows = polyhedron.unit_rows(entries, lower, upper, unit)
     for row in range(len(lower)):
         if abs(lower[row] if of_rows[row] > 0 else upper[row]) < np.inf:
@@ -198,11 +200,11 @@ class Engine:
         wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
         point = self.vectors.primal, self.unit, order
         self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
-        if sdp.pentagons and len(self.cuts.codes) - kept < wanted:
+        if sdp.pentagons:
             self._turn, active = self._turn + 1, self.cuts.codes[:kept]
             known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
-            added = pentagons.separate(table, active, self._turn, tries, known, limit, _PENTAGON_VIOLATION)
+            added = pentagons.separate(table, active, self._turn, tries, known, limit, tolerance)
             self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
 
     def multipliers(self) -> Multipliers:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.relaxation.certificate import projected
-from scip_gtri.relaxation.dense.admm.cone import Tracker, project, restart
+from scip_gtri.relaxation.dense.admm.cone import LARGE_ORDER, Tracker, project, restart
 from scip_gtri.relaxation.dense.admm.polyhedron import (
     Cuts,
     Diagonal,
@@ -34,8 +34,6 @@ from scip_gtri.support.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
 """This is the over-relaxation factor of the Douglas-Rachford step."""
-_SWEEPS = 3
-"""Each ADMM iteration makes this many sweeps of Hildreth's method over the cuts."""
 _ROOT_TWO = np.sqrt(2.0)
 
 
@@ -182,15 +180,15 @@ def _take_steps(
     every: tuple[Ints, Ints, Ints],
     busy: tuple[Ints, Ints, Ints],
 ) -> None:
-    point = cone[0].push
+    point, sweeps = cone[0].push, 2 if cone[1] > LARGE_ORDER else 3
     for _ in range(steps):
         five, three, own = every
-        for sweep in range(_SWEEPS):
+        for sweep in range(sweeps):
             sweep_pentagons(point, larger, five)
             sweep_triangles(point, cuts, three)
             if sweep == 0:
                 five, three = busy[0][: pick_busy(larger, busy[0])], busy[1][: pick_busy(cuts, busy[1])]
-            if sweep != 1:  # they are long, and a third sweep saves hardly an iteration
+            if sweep == 0 or sweep == sweeps - 1:  # they are long, and a third sweep saves hardly an iteration
                 own = busy[2][: sweep_rows(point, rows, own, busy[2])]
             sweep_diagonal(point, diagonal)
         step(*cone)

@@ -15,8 +15,10 @@ from scip_gtri.relaxation.dense.transfer import transfer
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.relaxation.work import iteration_work
 
-_ROUND = 20
-"""The engine runs this many iterations between two separation rounds."""
+_ROUND, _HASTY_ROUND = 20, 10
+"""The engine runs this many iterations between two separation rounds. Early on, it is cuts that the bound lacks."""
+_HASTE = 2.0
+"""This multiplies `Goal.haste`. The children take up the iterate, so little is lost by stopping soon."""
 _ROUNDS_PER_REFRESH = 25
 """The tracked eigenvectors are recomputed exactly once in this many rounds."""
 _MISSES_PER_REFRESH = 4
@@ -65,15 +67,16 @@ class Admm:
         history: list[Progress] = []
         balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
         iterations = next_certificate = misses = 0
+        steps = _HASTY_ROUND if goal.haste else _ROUND
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
         while True:
-            history.append(progress := engine.advance(_ROUND))
-            iterations += _ROUND
+            history.append(progress := engine.advance(steps))
+            iterations += steps
             if not math.isfinite(sum(progress)):
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
-            negligible = goal.haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
+            negligible = _HASTE * goal.haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
             hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
