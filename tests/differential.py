@@ -121,6 +121,8 @@ def disagreement(seed):
     if case.best is not None:
         watch = Watch(held.qcqp, held.qcqp.box.clip(np.array([values[name] for name in held.names])), weight * margin)
     options = VARIANTS[seed % len(VARIANTS)] | {"node_limit": NODES, "time_limit": 20, "seed": seed}
+    if case.family in ("spins", "symmetric", "linearised") and seed % 2:
+        options["method"] = "cycles"
     if seed % _PROVED == 0 and (fault := unproved(case, maximize)):
         return fault, "unproved"
     if blind and case.best is not None:

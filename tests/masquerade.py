@@ -36,6 +36,8 @@ def _original(number, with_public):
         return convex_models.convex(number), {"method": ("auto", "convex", "auto", "convex", "scip")[number % 5]}
     if number % 7 == 5:
         return sparse_models.sparse(number), {"method": ("auto", "chordal", "rlt")[number % 3]}
+    if number % 14 == 11:
+        return originals.graph(number), {"method": ("cycles", "sdp", "cycles", "auto")[number // 14 % 4]}
     if number % 14 == 4:
         return originals.hostile(number), {"method": ("chordal", "rlt")[number // 14 % 2]}
     if with_public and number % 5 == 1 and (files := originals.public_files()):

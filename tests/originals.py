@@ -11,6 +11,7 @@ from scip_gtri.api.reading import load
 from scip_gtri.problem.feasibility import snapped
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
 from scip_gtri.problem.repair import repaired
+from tests import graphs
 from tests.disguises import Known
 from tests.hostile import FAMILIES, hostile_case, rounded_data
 from tests.support import SHARED, build, references
@@ -90,3 +91,10 @@ def public(path):
     x = repaired(replace(problem, tolerance=np.full(problem.function_count, 1e-11)), x, thorough=True)
     is_optimal = x is not None and abs(problem.objective(x) - value) <= 1e-4 * abs(value) + 1e-6
     return _known(problem, x, 1e-4) if is_optimal else None
+
+
+@lru_cache(1)
+def graph(seed):
+    """A small sparse cut or QUBO, enumerated."""
+    problem = graphs.sparse(seed)
+    return _known(problem, graphs.enumerated(problem)[0])

@@ -25,7 +25,7 @@ from scip_gtri.bench.report import write_report
 from scip_gtri.bench.statistics import Table
 from scip_gtri.errors import InputError
 from scip_gtri.parallel.cluster import connect
-from tests import convex_models
+from tests import convex_models, graphs
 from tests.support import COMMAND, INSTANCES, ROOT, SMALL_LP, SMALL_OPTIMUM, close, run, wait_until, write
 
 LIMITS = Limits(10.0, 1e-4, 4000)
@@ -386,3 +386,11 @@ def test_clarabel_is_a_peer_on_convex_models_only(tmp_path):
     rows = {(row := json.loads(line))["instance"]: row for line in saved_rows(tmp_path / "out")}
     assert rows["convex"]["status"] == "optimal" and close(rows["convex"]["objective"], known.optimum)
     assert "only convex models" in rows["boxqp_15"]["error"]
+
+
+def test_dwave_is_a_peer_on_binary_models_without_rows(tmp_path):
+    files = write(problem := graphs.sparse(3), tmp_path / "cut.lp", maximize=True), INSTANCES / "boxqp_15.lp"
+    run("bench", *files, "--methods", "dwave", "--time-limit", 0.2, "--out", tmp_path / "out")
+    rows = {(row := json.loads(line))["instance"]: row for line in saved_rows(tmp_path / "out")}
+    assert close(rows["cut"]["objective"], -graphs.enumerated(problem)[1]) and rows["cut"]["bound"] is None
+    assert "only binary models" in rows["boxqp_15"]["error"]

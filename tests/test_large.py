@@ -34,7 +34,9 @@ def test_the_certificate_holds_for_any_multipliers(seed, optimised, by_entries):
         state.separate(5)
     weights = state.weights * state.unit if optimised else random.normal(size=len(state.weights))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(certificate, "MAX_DENSE", 0 if by_entries else 100)
+        patch.setattr(
+            certificate, "_proved_shift", (lambda slack: (None, 0.0)) if by_entries else certificate._proved_shift
+        )
         assert -np.inf < certificate.certify(scaled, state.rows, weights, state.factor).bound <= least + 1e-9
 
 

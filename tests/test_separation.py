@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scip_gtri.cuts import general, pentagons, triangles
 from scip_gtri.cuts.family import CutFamily
 from scip_gtri.cuts.graph import ProductGraph
-from scip_gtri.problem.qcqp import Box
 from scip_gtri.problem.graphs import count_triangles, has_cycle
+from scip_gtri.problem.qcqp import Box
 from scip_gtri.relaxation.dense.admm import polyhedron
 from scip_gtri.relaxation.sdp import packing
 

@@ -74,7 +74,7 @@ def main(job_file: str, result_file: str) -> None:
     try:
         source = source_of(job["file"])
         maximize = source.maximize if isinstance(source, Problem) else source.getObjectiveSense() == "maximize"
-        run = {"gtri": _run_gtri, "scip": _run_scip, "gurobi": _run_peer, "clarabel": _run_peer}[method.solver]
+        run = {"gtri": _run_gtri, "scip": _run_scip}.get(method.solver, _run_peer)
         fields = {"sense": "maximize" if maximize else "minimize", **run(source, method, limits)}
     except Exception as error:
         fields = {"status": FAILED, "error": str(error) if isinstance(error, scip_gtri.InputError) else repr(error)}

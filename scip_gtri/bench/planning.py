@@ -16,6 +16,12 @@ from scip_gtri.plugins.model import Model
 from scip_gtri.scip.parameters import METHOD_NAMES
 from scip_gtri.support.messages import did_you_mean, quoted
 
+_PEERS = {
+    "gurobi": ("gurobipy", "gurobipy"),
+    "clarabel": ("clarabel", "clarabel"),
+    "dwave": ("dwave", "dwave-samplers"),
+}
+"""Each one's module, and the package that has it."""
 _WITH_VALUE = ("opt", "best", "bestdual")
 _WITHOUT_VALUE = ("inf", "unbd", "unkn", "feas")
 
@@ -41,11 +47,12 @@ def find_instances(paths: Sequence[Path]) -> dict[str, Path]:
 
 
 def resolve_method(word: str) -> Method:
-    if word == "gurobi" and find_spec("gurobipy") is None:
-        raise InputError("the method gurobi needs the package gurobipy: pip install gurobipy")
-    if word in ("scip", "gurobi", "clarabel"):
+    module, package = _PEERS.get(word, ("", ""))
+    if module and find_spec(module) is None:
+        raise InputError(f"the method {word} needs the package {package}: pip install {package}")
+    if word == "scip" or word in _PEERS:
         return Method(word, word)
-    known = [*METHOD_NAMES, "gurobi", "clarabel", *settings.presets()]
+    known = [*METHOD_NAMES, *_PEERS, *settings.presets()]
     if word not in known and not Path(word).is_file():
         raise InputError(
             f"{word} is neither a method ({', '.join(known)}) nor a settings file{did_you_mean(word, known)}"

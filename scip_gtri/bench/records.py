@@ -32,7 +32,7 @@ class Limits:
 class Method:
     name: str
     solver: str
-    """gtri, scip, gurobi or clarabel."""
+    """gtri, scip, gurobi, clarabel or dwave."""
     parameters: dict[str, Any] = field(default_factory=dict)
 
 

@@ -60,7 +60,7 @@ def _report(store: Store) -> int:
     "--methods",
     default="auto,scip",
     show_default=True,
-    help="Our methods, presets, settings files, scip, gurobi or clarabel, with commas between.",
+    help="Our methods, presets, settings files, scip, gurobi, clarabel or dwave, with commas between.",
 )
 @click.option(
     "--time-limit",

@@ -40,6 +40,8 @@ def _models() -> Iterator[tuple[Qcqp, dict[str, Any]]]:
     yield _with_sums(12, np.ones((1, 12)), False), {}
     yield _with_sums(25, np.vstack([np.repeat(np.eye(5), 5, axis=1), np.tile(np.eye(5), 5)]), True), {}
     yield rows, {"relaxing/gtri/maxorder": 10}
+    yield replace(generate.boxqp(40, 0.2, 1), integer=np.ones(40, bool)), {"gtri/method": "cycles"}
+    yield _with_sums(12, np.ones((1, 12)), True), {}
     yield generate.boxqp(15, 0.4, 1), {"gtri/method": "cuts"}
     yield generate.unitbox(10, 10, 1.0, 1), {"gtri/method": "qcr"}
     yield generate.boxqp(8, 1.0, 1), {"relaxing/gtri/backend": "clarabel"}

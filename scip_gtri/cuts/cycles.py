@@ -4,7 +4,8 @@ If m_e is the product of the spins at the ends of e, then around any cycle, with
 disagrees with its sign. So the sum of (1 - sign_e m_e) is at least 2 (Barahona and Mahjoub).
 
 A cycle that falls short has at most one edge whose sign is not that of its m. So it is two shortest paths from a vertex
-on it, with the lengths 1 - |m|, and an edge between their ends with the sign that makes it odd. Each path is shorter than 1.
+on it, with the lengths 1 - |m|, and an edge between their ends with the sign that makes it odd. Each path is
+shorter than 1.
 """
 
 from typing import NamedTuple
@@ -122,14 +123,22 @@ def _search(
                             branch[other] = (2 * other if vertex == source else branch[vertex]) ^ (value < 0)
                             _push(keys, items, size, total, other)
                             size += 1
-                    elif stamp[other] == reached + 1 and (branch[other] ^ branch[vertex]) > 1 or other == source:
-                        negative, at, edges = 1 - ((branch[other] ^ branch[vertex]) & 1), first[count], hops[vertex] + hops[other]
+                    elif (stamp[other] == reached + 1 and (branch[other] ^ branch[vertex]) > 1) or other == source:
+                        negative, at, edges = (
+                            1 - ((branch[other] ^ branch[vertex]) & 1),
+                            first[count],
+                            hops[vertex] + hops[other],
+                        )
                         total = distance[vertex] + distance[other] - _TOLL * edges + 1 + (value if negative else -value)
                         if total < most and edges > 1 and count < enough and at + edges < len(arcs):
                             arcs[at + hops[vertex]], vertices[at + hops[vertex]] = 2 * edge[arc] + negative, vertex
                             own = vertex
                             while own != source:
-                                arcs[at + hops[own] - 1], vertices[at + hops[own] - 1], own = through[own], before[own], before[own]
+                                arcs[at + hops[own] - 1], vertices[at + hops[own] - 1], own = (
+                                    through[own],
+                                    before[own],
+                                    before[own],
+                                )
                             while other != source:
                                 arcs[at + edges + 1 - hops[other]] = through[other]
                                 vertices[at + edges + 1 - hops[other]], other = other, before[other]
@@ -149,7 +158,12 @@ def odd_cycles(graph: Adjacency, m: Floats, sources: Ints, tolerance: float, rea
     count, room = len(graph.start) - 1, _ARCS_PER_EDGE * len(m)
     work = np.empty(count), np.zeros((5, count), np.int64), np.empty(2 * len(m) + 1), np.empty(2 * len(m) + 1, np.int64)
     most = each * len(sources)
-    first, arcs, vertices, violations = np.zeros(most + 1, np.int64), np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(most)
+    first, arcs, vertices, violations = (
+        np.zeros(most + 1, np.int64),
+        np.empty(room, np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(most),
+    )
     limits = 2.0 - tolerance, int(reach), int(each)
     found, read = _search(graph, m, sources.astype(np.int64), limits, work, (first, arcs, vertices, violations))
     cycles = Cycles(first[: found + 1], arcs[: first[found]].copy())

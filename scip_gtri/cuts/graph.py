@@ -115,7 +115,9 @@ class ProductGraph:
         (first, arcs), distinct = cycles, cycles.new_beside(NO_CYCLES)
         ranked = distinct[np.argsort(-violations[distinct], kind="stable")]
         parts = (slice(first[cycle], first[cycle + 1]) for cycle in ranked[np.diff(first)[ranked] > 3][:limit])
-        return [Cycle(nodes[at].tolist(), (arcs[at] >> 1).tolist(), (1.0 - 2 * (arcs[at] & 1)).tolist()) for at in parts]
+        return [
+            Cycle(nodes[at].tolist(), (arcs[at] >> 1).tolist(), (1.0 - 2 * (arcs[at] & 1)).tolist()) for at in parts
+        ]
 
 
 @kernel

@@ -53,7 +53,9 @@ class PlainScip(TreeMethod):
     def propose(cls, structure: Structure) -> Plan:
         reason = "the bounds leave a variable no value" if structure.original.is_empty else ""
         chain = structure.once(presolved_for_lp)
-        return Plan(cls, chain, reason, patience=PATIENCE, racers_share=_RACERS_SHARE, delay=_delay(structure), uses_lp=True)
+        return Plan(
+            cls, chain, reason, patience=PATIENCE, racers_share=_RACERS_SHARE, delay=_delay(structure), uses_lp=True
+        )
 
 
 class Cuts(TreeMethod):
@@ -73,7 +75,15 @@ class Cuts(TreeMethod):
         helps = helps and (products >= _MANY_PRODUCTS or count_triangles(problem.products, products) >= products)
         helps = helps and (products >= _ENOUGH_PRODUCTS or not is_sparse_and_mixed(problem))
         leads = bool(helps and not is_convex(problem))
-        return Plan(cls, chain, leads=leads, patience=PATIENCE, racers_share=_RACERS_SHARE, delay=_delay(structure), uses_lp=True)
+        return Plan(
+            cls,
+            chain,
+            leads=leads,
+            patience=PATIENCE,
+            racers_share=_RACERS_SHARE,
+            delay=_delay(structure),
+            uses_lp=True,
+        )
 
 
 def _delay(structure: Structure) -> float:

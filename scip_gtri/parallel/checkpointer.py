@@ -13,10 +13,12 @@ import numpy as np
 from scip_gtri.errors import InputError
 from scip_gtri.parallel import checkpoint
 from scip_gtri.parallel.checkpoint import Checkpoint
+from scip_gtri.presolve.catalogue import EDGES, GRAPH
 from scip_gtri.problem.checksum import checksum
 from scip_gtri.problem.problem import Problem
 from scip_gtri.result import Status
-from scip_gtri.search.method import Method
+from scip_gtri.search.choice import certified_plans
+from scip_gtri.search.method import Method, Plan
 from scip_gtri.search.scheduler import Scheduler
 from scip_gtri.search.state import Report, SearchState
 from scip_gtri.search.verdict import Outcome
@@ -29,9 +31,9 @@ _REFUTING = 1e-5
 """A solution this far below a bound, relatively, is beyond what the rows' tolerances explain."""
 
 
-def _presolved(search: Method) -> str:
+def _presolved(plan: Plan) -> str:
     """The checksum of the problem that its boxes belong to."""
-    return checksum(search.view.problem, search.view.problem.tolerance)
+    return checksum(plan.chain.problem, plan.chain.problem.tolerance)
 
 
 class Checkpointer:
@@ -65,8 +67,24 @@ class Checkpointer:
         """Give the solve the saved bound; return what is to be called between its steps."""
         state = scheduler.state
         state.reports.append(Report(state.leader.method, False, self.saved.bound, root_bound=self.saved.bound))
+        self._follow_saved_plan(scheduler)
         self._resume(scheduler)
         return partial(self._between_steps, scheduler)
+
+    def _follow_saved_plan(self, scheduler: Scheduler) -> None:
+        """Boxes that were saved before graphs were reduced belong to the SDP's tree on the entire graph."""
+        structure, leader = scheduler.state.structure, scheduler.race.leader
+        if self.saved.frontier is None or leader is None:
+            return
+        is_graph = any(step.presolver in (GRAPH.name, EDGES.name) for step in leader.plan.chain.steps)
+        if not is_graph or _presolved(leader.plan) == self.saved.rewritten:
+            return
+        context = replace(structure.context, switched_off=structure.context.switched_off | {GRAPH.name, EDGES.name})
+        for plan in certified_plans(replace(structure, context=context)):
+            if _presolved(plan) == self.saved.rewritten:
+                scheduler.go_on_with(None)
+                scheduler.start(replace(plan, reason="the checkpoint holds its boxes"))
+                return
 
     def _between_steps(self, scheduler: Scheduler) -> None:
         self._resume(scheduler)
@@ -83,7 +101,7 @@ class Checkpointer:
             self._seen.append(search)
             if frontier is None or search.work or scheduler.was_refuted or not search.has_boxes:
                 continue
-            if self.saved.rewritten != _presolved(search):
+            if self.saved.rewritten != _presolved(search.plan):
                 state.say(
                     "The model is now rewritten differently, so of the checkpoint only its solution and bound serve."
                 )
@@ -110,7 +128,7 @@ class Checkpointer:
             if search.has_boxes and not self._is_closed:
                 frontier = search.frontier()
                 cutoff = np.inf if state.has_solution else state.objective_limit
-                self.saved = replace(self.saved, rewritten=_presolved(search), frontier=frontier, cutoff=cutoff)
+                self.saved = replace(self.saved, rewritten=_presolved(search.plan), frontier=frontier, cutoff=cutoff)
                 return
 
     def _note_values(self, state: SearchState, bound: float) -> None:

@@ -32,7 +32,11 @@ class _Stars(NamedTuple):
 
 
 def _removable(spins: Spins, random: np.random.Generator) -> Mask:
-    ends, sizes, heaviest = np.append(spins.first, spins.second), np.tile(np.abs(spins.weight), 2), np.zeros(spins.count)
+    ends, sizes, heaviest = (
+        np.append(spins.first, spins.second),
+        np.tile(np.abs(spins.weight), 2),
+        np.zeros(spins.count),
+    )
     np.maximum.at(heaviest, ends, sizes)
     degree, total = np.bincount(ends, minlength=spins.count), np.bincount(ends, sizes, spins.count)
     # Only a vertex with three neighbours adds edges, so it waits for the others.

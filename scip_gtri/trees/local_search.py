@@ -95,9 +95,12 @@ class LocalSearching:
         share = effort * max(0.05, 5 / (5 + self._misses))
         if not model.getNSols():
             share = 5 * effort
-        elif self._turns is None and run.work > _LONG and (best := run.host.upper_bound) - max(
-            run.bound, run.view.from_user(run.state.bound)
-        ) > _WIDE_GAP * abs(best):
+        elif (
+            self._turns is None
+            and run.work > _LONG
+            and (best := run.host.upper_bound) - max(run.bound, run.view.from_user(run.state.bound))
+            > _WIDE_GAP * abs(best)
+        ):
             share = 2.5 * effort  # a proof is far off, and the user is left with the incumbent
         return bool(self.search.work - self._free_work <= share * (run.work - run.search_work))
 

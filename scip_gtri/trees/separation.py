@@ -19,6 +19,8 @@ from scip_gtri.trees.session import Session
 if TYPE_CHECKING:
     from scip_gtri.cuts.general import Cut
 
+_ENUMERATED = 12
+
 
 def _load_cuts() -> ModuleType:
     from scip_gtri.cuts import general
@@ -85,15 +87,20 @@ class Separation:
         return int(SCIP_RESULT.SEPARATED if cuts else SCIP_RESULT.DIDNOTFIND)
 
     def _check(self, cuts: list[Cut], box: Box) -> None:
-        """Under a watch. SCIP's factors need not be ours, so each cut must keep every corner of its box."""
+        """Under a watch. SCIP's factors need not be ours, so each cut must keep the corners of its box.
+
+        A long cycle has too many, and a sample of them is tried.
+        """
         for cut in cuts:
             members = sorted({*cut.nodes, *self.edges[cut.edges].ravel().tolist()})
-            at_upper = (np.arange(2 ** len(members))[:, None] >> np.arange(len(members))) & 1
-            corners = np.zeros((len(at_upper), len(self.factors)))
-            corners[:, members] = np.where(at_upper, box.upper[members], box.lower[members])
-            first, second = self.edges[cut.edges].T
-            terms = np.hstack(
-                [corners[:, cut.nodes] * cut.linear, corners[:, first] * corners[:, second] * cut.products]
+            at_upper = np.random.default_rng(0).integers(2, size=(2**_ENUMERATED, len(members)))
+            if len(members) <= _ENUMERATED:
+                at_upper = (np.arange(2 ** len(members))[:, None] >> np.arange(len(members))) & 1
+            corners = np.where(at_upper, box.upper[members], box.lower[members])
+            nodes, (first, second) = (
+                np.searchsorted(members, cut.nodes),
+                np.searchsorted(members, self.edges[cut.edges].T),
             )
+            terms = np.hstack([corners[:, nodes] * cut.linear, corners[:, first] * corners[:, second] * cut.products])
             if (terms.sum(axis=1) < cut.lhs - PADDING * np.abs(terms).sum(axis=1)).any():
                 raise LostOptimumError(f"the cut {cut} loses a corner of its box")

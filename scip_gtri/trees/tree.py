@@ -32,7 +32,7 @@ class Tree:
         self.run, self.host, self.plan, self.relaxation, self.search = run, run.host, run.plan, relaxation, search
         self.without_lp, self.record = not run.plan.uses_lp, run.state.record or Record()
         self.current: NodeBound | None = None
-        self._failures, self._stalled = 0, 0.0
+        self._failures, self._stalled, self._counted_work = 0, 0.0, 0.0
         self._open_ended = np.flatnonzero(run.problem.in_objective & ~run.problem.box.finite)
         self._resolution: tuple[Point | None, float] = None, 0.0
         self.forget_nodes()
@@ -80,6 +80,7 @@ class Tree:
         return Incumbent(run.cutoff(), run.target(), allowance)
 
     def _search(self, guide: Guide) -> Incumbent:
+        self._count_work()
         self.search(guide)
         return self._incumbent()
 
@@ -92,7 +93,11 @@ class Tree:
         if np.isfinite(bound) and self.host.is_solving and bound < self.run.target():
             self.host.model.updateNodeLowerbound(self.host.model.getCurrentNode(), self.host.to_scip(bound))
         if guide is not None:
-            self.search(guide)
+            self._search(guide)
+
+    def _count_work(self) -> None:
+        self.run.add_work(bounding=self.bounder.work - self._counted_work)
+        self._counted_work = self.bounder.work
 
     def bound_of(self, box: Box, parent: int | None = None) -> NodeBound | None:
         """None if there is no bound to be had."""
@@ -100,7 +105,7 @@ class Tree:
             return None
         if self.bounder.needs_bounds and len(self._open_ended) and not box.finite[self._open_ended].all():
             return None
-        before, given = self.bounder.work, self._given.pop(self._node, None)
+        given = self._given.pop(self._node, None)
         inheritance = given or (None if parent is None else self.warm_starts.take(parent))
         try:
             with single_threaded():
@@ -110,7 +115,7 @@ class Tree:
             self.run.say(f"The back end failed ({error}); such nodes keep their parent's bound.")
             return None
         finally:
-            self.run.add_work(bounding=self.bounder.work - before)
+            self._count_work()
         self._failures = 0
         return node
 

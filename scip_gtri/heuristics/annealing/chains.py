@@ -15,12 +15,11 @@ from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
 
-_LONGEST = 64
-"""The most steps in a chain. A move may have k or more with probability `_USUAL / k`."""
-_USUAL = 4
+_LONGEST, _USUAL = 64, (2, 5)
+"""A move may have k steps or more with probability `usual / k`, and never more than the first. Runs take turns."""
 _CANDIDATES = 6
 """A row is mended by the best of at most this many variables."""
-_RISE, _FALL = 1.1, 0.98
+_RISE, _FALL = 1.06, 0.98
 """After a sweep, the price of a broken row is multiplied by the first; if there is none, all are by the second."""
 _NOISE = 4096
 
@@ -137,6 +136,7 @@ def _sweep(
     box: Floats,
     movable: Ints,
     least_price: Floats,
+    usual: int,
     temperatures: Floats,
     noise: Floats,
     seeds: Ints,
@@ -149,7 +149,7 @@ def _sweep(
             seed = _next(seed)
             way = 1.0 if x[variable] == box[0, variable] or (x[variable] < box[1, variable] and seed >> 62) else -1.0
             allowed = temperature * noise[(seed >> 48) % _NOISE]
-            longest = min(_USUAL * 65536 // (1 + (seed >> 32) % 65536), _LONGEST)
+            longest = min(usual * 65536 // (1 + (seed >> 32) % 65536), _LONGEST)
             length, top, cost = seed & 0, seed & 0, 0.0  # with literals, the callees would be compiled twice
             while variable >= 0:
                 chain[length], step[variable] = variable, way
@@ -182,8 +182,12 @@ class Chains(Walk):
     def __init__(self, problem: Qcqp, random: np.random.Generator) -> None:
         self.problem, self.random, columns = problem, random, columns_of(problem)
         count, links = problem.function_count, np.diff(columns.first_link)
-        by_partner = np.lexsort((columns.partner_link, np.repeat(np.arange(problem.size), np.diff(columns.first_product))))
-        self.columns = columns._replace(partner_link=columns.partner_link[by_partner], product=columns.product[by_partner])
+        by_partner = np.lexsort(
+            (columns.partner_link, np.repeat(np.arange(problem.size), np.diff(columns.first_product)))
+        )
+        self.columns = columns._replace(
+            partner_link=columns.partner_link[by_partner], product=columns.product[by_partner]
+        )
         self._box, self._movable = np.array(problem.box), np.flatnonzero(problem.box.free & (links > 0))
         self.size = len(self._movable)
         x = problem.box.clip(np.round(random.uniform(*problem.box)))
@@ -196,9 +200,14 @@ class Chains(Walk):
             sides_of(problem),
             3 * typical[0] / typical,
         )
-        scratch = np.zeros(problem.size), np.zeros(count), np.zeros(_LONGEST, np.int64), np.zeros(links.sum() + 1, np.int64)
+        scratch = (
+            np.zeros(problem.size),
+            np.zeros(count),
+            np.zeros(_LONGEST, np.int64),
+            np.zeros(links.sum() + 1, np.int64),
+        )
         self._state = _State(x, *place(self.columns, x, count), np.append(x, np.inf), *scratch)
-        self.work = 300 + 0.1 * len(problem.coef)
+        self._usual, self.work = _USUAL, 300 + 0.1 * len(problem.coef)
 
     @staticmethod
     def suits(problem: Qcqp) -> bool:
@@ -207,7 +216,7 @@ class Chains(Walk):
 
     def sweep(self, temperatures: Floats) -> Ints:
         noise, seeds = self.random.standard_exponential(_NOISE), self.random.integers(2**62, size=len(temperatures))
-        walk = self.columns, self._rows, self._state, self._box, self._movable, self._least_price
+        walk = self.columns, self._rows, self._state, self._box, self._movable, self._least_price, self._usual[0]
         self.work += 60 + 2.5e-3 * _sweep(*walk, temperatures, noise, seeds)
         return seeds
 
@@ -215,5 +224,5 @@ class Chains(Walk):
         state, (*best, value) = self._state, self._state.best
         slope, values = place(self.columns, state.x, len(state.values))  # without the rounding of many small steps
         self._state = state._replace(slope=slope, values=values, best=np.append(state.x, np.inf))
-        self.work += 50 + 0.01 * len(self.problem.coef)
+        self._usual, self.work = self._usual[::-1], self.work + 50 + 0.01 * len(self.problem.coef)
         return value + self.problem.offset, np.array(best) if value < np.inf else None

@@ -96,11 +96,16 @@ class Flips(Walk):
     def sweep(self, temperatures: Floats) -> Ints:
         state, reach = self._state, min(_NOISE, len(temperatures) * self.size)
         before = 0.5 * float(state[0] @ state[1])
-        noise, places = self.random.standard_exponential(reach + self.size), self.random.integers(reach, size=len(temperatures))
+        noise, places = (
+            self.random.standard_exponential(reach + self.size),
+            self.random.integers(reach, size=len(temperatures)),
+        )
         least, read = _sweep(*self._graph, state, temperatures, noise, places)
         if before + least < self._least:
             self._least, self._best = before + least, state[2].copy()
-        self.work += 30 + 0.008 * len(noise) + 1.5e-3 * len(places) * self.size + read * (3e-4 if self._is_dense else 1.2e-3)
+        self.work += (
+            30 + 0.008 * len(noise) + 1.5e-3 * len(places) * self.size + read * (3e-4 if self._is_dense else 1.2e-3)
+        )
         return places
 
     def _quenched(self, values: Floats, incumbent: Floats | None) -> Floats:

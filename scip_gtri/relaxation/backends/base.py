@@ -23,8 +23,8 @@ class Goal:
     """The limit for first-order back ends."""
     stopped: Callable[[], bool] = lambda: False
     """Polled often; true after a time limit or an interrupt."""
-    on_rise: Callable[[float, Iterate], None] | None = None
-    """An optional callback for the certified bounds that are found during the solve."""
+    on_rise: Callable[[float, Iterate, int], None] | None = None
+    """An optional callback for the certified bounds that are found during the solve, and its iterations so far."""
     floor: float = -np.inf
     """A bound that is known already. An estimate below it has not settled, so haste is measured from here."""
 

@@ -143,7 +143,9 @@ class CycleBounder(Bounder):
             left = self.gate.reduce(box, Slope(box, bound, sides, rates), REDUCED_COSTS, incumbent.cutoff)
         if left is None or (left := self._propagated(left)) is None:
             return NodeBound(incumbent.cutoff, box)
-        goes_on = (is_rising and bound < incumbent.target) or (box.free[self._edges].any() > left.free[self._edges].any())
+        goes_on = (is_rising and bound < incumbent.target) or (
+            box.free[self._edges].any() > left.free[self._edges].any()
+        )
         split = Split(0, (left,), SPLIT, 0.0, 0.0) if goes_on else self._split(left, state, reduced)
         return NodeBound(bound, left, split, state, int(np.count_nonzero(state.multipliers)))
 

@@ -69,7 +69,14 @@ def certify(weight: Floats, cycles: Cycles, multipliers: Floats, lower: Floats, 
 
 
 def iterate(
-    weight: Floats, cycles: Cycles, multipliers: Floats, m: Floats, lower: Floats, upper: Floats, penalty: float, steps: int
+    weight: Floats,
+    cycles: Cycles,
+    multipliers: Floats,
+    m: Floats,
+    lower: Floats,
+    upper: Floats,
+    penalty: float,
+    steps: int,
 ) -> tuple[Floats, Floats, float]:
     """The next multipliers and edge values, and the work."""
     pushes = multipliers / penalty

@@ -124,7 +124,7 @@ class NodeBounder(Bounder):
         self._has_linear_rows = problem.has_linear_rows
         self._binary_share = 0.5
         self._zeros = None if self._provable else zero_products(problem)
-        self._allowance = Allowance()
+        self._allowance, self._work_before = Allowance(), 0.0
 
     def bound(
         self,
@@ -154,7 +154,7 @@ class NodeBounder(Bounder):
             _ROOT_HASTE if parent is None else _HASTE,
             limit,
             self.stopped,
-            self.on_rise if parent is None else None,
+            self._report if parent is None and self.on_rise is not None else None,
             -np.inf if parent is None else parent.bound,
         )
         start, sides = self.first_start, np.zeros(problem.size)
@@ -223,6 +223,12 @@ class NodeBounder(Bounder):
             solution.iterate.frame.point(solution.iterate.moments) if stalled else None,
         )
 
+    def _report(self, bound: float, iterate: Iterate, iterations: int) -> None:
+        """The searches that run meanwhile get their share of the work so far."""
+        assert self.on_rise is not None
+        self.work = self._work_before + iterations * iteration_work(iterate.frame.size, 0)
+        self.on_rise(bound, iterate)
+
     def _solve_pinned(
         self, box: Box, rows: Mask, sides: Floats, start: Iterate | None, goal: Goal
     ) -> tuple[_Solved | None, Floats]:
@@ -267,12 +273,13 @@ class NodeBounder(Bounder):
         return paid > 0.2 * min(goal.target - bound, 0.05 * sdp.scale)
 
     def _solve(self, sdp: Sdp, box: Box, sides: Floats, start: Iterate | None, goal: Goal) -> _Solved:
+        self._work_before = self.work
         solution = self.backend.solve(sdp, start, goal)
         self.iterations += solution.iterations
         size, entries = sdp.frame.size, len(sdp.rows.entries.data)
         first = sdp.rows.entries.indptr
         swept = int((first[1:] - first[:-1]) @ (solution.proof.rows != 0))
-        self.work += setup_work(size, entries, self._has_linear_rows)
+        self.work = self._work_before + setup_work(size, entries, self._has_linear_rows)
         self.work += solution.iterations * iteration_work(size, 2 * swept)
         if not np.count_nonzero(sides):
             return _Solved(sdp, solution, None, np.zeros(len(sides)), solution.bound)

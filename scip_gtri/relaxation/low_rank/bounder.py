@@ -142,6 +142,10 @@ class LowRankFirst(Bounder):
     def __init__(self, opener: LowRankBounder, engine: NodeBounder) -> None:
         self.opener, self.engine, self._is_opened = opener, engine, False
 
+    @property
+    def work(self) -> float:  # type: ignore[override]
+        return self.opener.work + self.engine.work
+
     def bound(self, box: Box, parent: Any, incumbent: Incumbent, search: Search | None = None) -> NodeBound:
         def searching(guide: Guide) -> Incumbent:
             nonlocal incumbent
@@ -156,5 +160,5 @@ class LowRankFirst(Bounder):
             self.engine.first_start, self._is_opened = self.opener.iterate(), True
         if node is None or not (self.opener.stopped() or node.bound >= incumbent.target):
             node = self.engine.bound(box, parent, incumbent, search)
-        self.work, self.iterations = self.opener.work + self.engine.work, self.engine.iterations
+        self.iterations = self.engine.iterations
         return node

@@ -94,7 +94,7 @@ class Admm:
                 stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
                 best.consider(engine.proofs(best.bound, thorough=False))
-                goal.on_rise(best.bound, engine.iterate())
+                goal.on_rise(best.bound, engine.iterate(), iterations)
                 next_report = iterations + max(interval, iterations // 5)
             if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
                 engine.rescale(min(max(change, _LEAST_FACTOR / engine.factor), 1 / (_LEAST_FACTOR * engine.factor)))
