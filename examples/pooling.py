@@ -1,4 +1,7 @@
-"""Haverly's pooling problem, in Pyomo. Local solvers often stop at a profit of 0 or 100."""
+"""Haverly's pooling problem in Pyomo: the best blend, and what each limit costs.
+
+Local solvers often stop at a profit of 0 or 100.
+"""
 
 import pyomo.environ as pyo
 
@@ -22,6 +25,13 @@ m.quality = pyo.Constraint(
 income = sum(price[p] * (m.pooled[p] + m.c[p]) for p in m.products)
 m.profit = pyo.Objective(expr=income - 6 * m.a - 16 * m.b - 10 * sum(m.c.values()), sense=pyo.maximize)
 
+m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
 results = pyo.SolverFactory("scip_gtri").solve(model)
 
 print(f"{results.solver.termination_condition}: profit {pyo.value(m.profit):.1f}, sulphur {m.sulphur.value:.2f}%")
+for p in m.products:
+    if amount := pyo.value(m.pooled[p] + m.c[p]):
+        print(f"{amount:.0f} of {p}, of which {m.pooled[p].value:.0f} from the pool")
+        print(f"  one more unit of demand earns {m.dual[m.sold[p]]:.2f}")
+        print(f"  allowing 0.01% more sulphur earns {0.01 * amount * m.dual[m.quality[p]]:.2f}")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from scip_gtri.api.root import Reformulation, reformulate, root_bound
     from scip_gtri.api.solving import solve
     from scip_gtri.errors import InputError, InputWarning
+    from scip_gtri.modelling.conflicts import iis
     from scip_gtri.modelling.qp import solve_qp
     from scip_gtri.plugins.branch import SdpBranchrule
     from scip_gtri.plugins.heur import IpoptHeur
@@ -41,6 +42,7 @@ __all__ = [
     "Status",
     "Verification",
     "add_parameters",
+    "iis",
     "install",
     "read",
     "reformulate",
@@ -61,6 +63,7 @@ _HOMES = {
     "plugins.relax": "QcrRelax SdpRelax",
     "plugins.sepa": "GeneralTriangleSepa",
     "proof.verifying": "Verification verify",
+    "modelling.conflicts": "iis",
     "modelling.qp": "solve_qp",
     "api.reading": "read",
     "result": "Progress Result Status",

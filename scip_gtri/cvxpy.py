@@ -1,14 +1,17 @@
 """Importing this module lets CVXPY solve quadratic problems, convex or not: `problem.solve(method="scip_gtri")`."""
 
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE
+from scip_gtri.modelling.atoms import Atoms
 from scip_gtri.modelling.builder import Answer, Builder
 from scip_gtri.modelling.functions import NOTHING, Functions
+from scip_gtri.problem.qcqp import INFINITY
 from scip_gtri.result import Status
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.extras import importing_extra
@@ -16,10 +19,10 @@ from scip_gtri.support.messages import quoted
 
 with importing_extra("cvxpy"):
     import cvxpy as cp
-    from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+    from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, NonPos, Zero
     from cvxpy.reductions.solution import Solution
 
-    from scip_gtri.modelling.cvxpy_expressions import Expander
+    from scip_gtri.modelling.cvxpy_expressions import Expander, targets_of
 
 __all__: list[str] = []
 
@@ -81,32 +84,70 @@ def _add_variable(builder: Builder, variable: Any) -> Ints:
     return numbers[sources]
 
 
-def _add_constraint(builder: Builder, expand: Expander, name: str, constraint: Any) -> None:
-    if type(constraint) not in _SIDES:
-        raise InputError(f"{name} is of the kind {type(constraint).__name__}; only ==, <= and >= are supported")
-    functions, (lhs, rhs) = expand(constraint.expr), _SIDES[type(constraint)]
-    # An infinite constant, as in x <= inf, is a side and no coefficient.
-    endless = np.isinf(functions.coef) & (functions.first < 0)
-    shift = np.bincount(functions.owner[endless], functions.coef[endless], functions.count)
-    sides = (side if np.isinf(side) else -shift for side in (lhs, rhs))
-    rows = builder.add_rows(_entry_names(name, constraint.expr.shape), *sides)
+def _add_constraint(builder: Builder, expand: Expander, name: str, constraint: Any) -> Ints:
+    """Returns its rows."""
+    if isinstance(constraint, SOC):
+        limit, vectors = constraint.args
+        targets = targets_of(vectors.shape, constraint.axis if vectors.ndim == 2 else None)
+        norms = expand.atoms.norm(expand(vectors), targets, limit.size)
+        functions, (lhs, rhs), shape = Functions.sum([norms, expand(limit).scaled(-1.0)]), _SIDES[NonPos], limit.shape
+    elif type(constraint) in _SIDES:
+        functions, (lhs, rhs), shape = expand(constraint.expr), _SIDES[type(constraint)], constraint.expr.shape
+    else:
+        raise InputError(f"{name} is of the kind {type(constraint).__name__}; only ==, <=, >= and SOC are supported")
+    # An infinite constant, as in x <= inf or x <= 1e30, is a side and no coefficient.
+    endless = (np.abs(functions.coef) >= INFINITY) & (functions.first < 0)
+    shift = np.bincount(functions.owner[endless], np.inf * functions.coef[endless], functions.count)
+    lower, upper = (side if np.isinf(side) else -shift for side in (lhs, rhs))
+    rows = builder.add_rows(_entry_names(name, shape), lower, upper)
     builder.add_terms(rows[functions.owner], functions.first, functions.second, np.where(endless, 0, functions.coef))
+    expand.atoms.press(functions, np.isfinite(lhs), np.isfinite(rhs))
+    return rows
 
 
-def _translated(problem: Any) -> tuple[Builder, dict[int, Ints]]:
-    builder = Builder("cvxpy", isinstance(problem.objective, cp.Maximize))
-    numbers = {variable.id: _add_variable(builder, variable) for variable in problem.variables()}
-    expand = Expander(
-        {key: Functions.variables(entries).scaled(entries != NOTHING) for key, entries in numbers.items()}
-    )
+class _Translation(NamedTuple):
+    builder: Builder
+    numbers: dict[int, Ints]
+    """Of each variable's entries, by its id."""
+    rows: list[Ints]
+    """Of each constraint."""
+
+
+def _translated(problem: Any) -> _Translation:
+    builder = Builder("cvxpy", maximize := isinstance(problem.objective, cp.Maximize))
+    numbers, atoms = {v.id: _add_variable(builder, v) for v in problem.variables()}, Atoms(builder)
+    for variable in filter(lambda variable: variable.is_nonneg(), problem.variables()):
+        atoms.note_positive(numbers[variable.id])
+    expand = Expander({key: Functions.variables(own).scaled(own != NOTHING) for key, own in numbers.items()}, atoms)
     objective = expand(problem.objective.expr)
     builder.add_terms(OBJECTIVE, objective.first, objective.second, objective.coef)
-    for number, constraint in enumerate(problem.constraints):
-        _add_constraint(builder, expand, f"constraints[{number}]", constraint)
+    atoms.press(objective, maximize, not maximize)
+    rows = [_add_constraint(builder, expand, f"constraints[{k}]", one) for k, one in enumerate(problem.constraints)]
     for variable in problem.variables():
         for constraint in variable.domain:
             _add_constraint(builder, expand, f"the bounds of {variable.name()}", constraint)
-    return builder, numbers
+    atoms.close()
+    return _Translation(builder, numbers, rows)
+
+
+def builder_of(problem: Any) -> Builder:
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"expected a CVXPY problem, not a {type(problem).__name__}")
+    return _translated(problem).builder
+
+
+def _save_duals(problem: Any, rows: list[Ints], duals: Floats) -> None:
+    """CVXPY's are those of the minimised objective, and not negative on an inequality."""
+    slopes = duals if isinstance(problem.objective, cp.Maximize) else -duals
+    for constraint, own in zip(problem.constraints, rows, strict=True):
+        values = slopes[own] * (-1.0 if isinstance(constraint, NonNeg) else 1.0) + 0.0
+        if isinstance(constraint, SOC):  # on the cone, the dual points against the vector
+            vectors = np.asarray(constraint.args[1].value, float)
+            vectors = (vectors.T if constraint.axis == 0 else vectors).reshape(len(own), -1)
+            lengths = np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), np.finfo(float).tiny)
+            constraint.save_dual_value(values[:, None] * np.hstack([np.ones_like(lengths), -vectors / lengths]))
+        else:
+            constraint.save_dual_value(values.reshape(constraint.expr.shape) if constraint.expr.shape else values[0])
 
 
 def _current_values(problem: Any, numbers: dict[int, Ints]) -> dict[int, float]:
@@ -124,6 +165,9 @@ def _solution(problem: Any, numbers: dict[int, Ints], answer: Answer) -> Any:
     if answer.x is not None:
         x = np.append(answer.x, 0.0)  # NOTHING is the last
         values = {variable.id: x[numbers[variable.id]].reshape(variable.shape) for variable in problem.variables()}
+        values |= {
+            v.id: sparse.diags_array(values[v.id].diagonal()) for v in problem.variables() if v.attributes["diag"]
+        }
     elif result.status not in _STATUSES:
         raise cp.SolverError(f"{_NAME} ended with the status {result.status} and no solution (bound: {result.bound})")
     worst = -np.inf if isinstance(problem.objective, cp.Maximize) else np.inf
@@ -136,18 +180,26 @@ def _solution(problem: Any, numbers: dict[int, Ints], answer: Answer) -> Any:
     return Solution(_STATUSES.get(result.status, cp.USER_LIMIT), value, values, {}, statistics)
 
 
-def _solve(problem: Any, verbose: bool = False, warm_start: bool = False, **options: Any) -> Any:
+def _solve(
+    problem: Any, verbose: bool = False, warm_start: bool = False, duals: bool | None = None, **options: Any
+) -> Any:
+    """A continuous problem that is solved gets dual values unless `duals` is False; any other if it is True."""
+    if duals not in (None, False, True):
+        raise InputError(f"duals takes True or False, not {quoted(str(duals))}")
     if "gtri_method" in options:  # CVXPY keeps `method` for itself
         options["method"] = options.pop("gtri_method")
-    builder, numbers = _translated(problem)
+    builder, numbers, rows = _translated(problem)
     start = _current_values(problem, numbers) if warm_start else None
-    solution = _solution(problem, numbers, builder.solve({"log": verbose} | options, start or None))
+    solution = _solution(problem, numbers, answer := builder.solve({"log": verbose} | options, start or None))
     for constraint in problem.constraints:  # those of an earlier solve would pass for ours
         for dual in constraint.dual_variables:
             dual.save_value(None)
     # The one public way to set `solver_stats` takes a chain of reductions; ours has nothing to undo.
     chain = SimpleNamespace(invert=lambda found, _: found, solver=SimpleNamespace(name=lambda: _NAME))
     problem.unpack_results(solution, chain, None)
+    is_expected = answer.result.status == Status.OPTIMAL and not problem.is_mixed_integer()
+    if rows and (is_expected if duals is None else duals) and (found := answer.duals()) is not None:
+        _save_duals(problem, rows, found)
     return problem.value
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,32 +83,65 @@ class _Translation:
         return start
 
     def solve(self, offset: float, options: dict[str, Any]) -> tuple[Floats, dict[str, Any]]:
-        """One sample or none, and what else is known. The offset is left out of the search, where it blurs the gap."""
+        """The samples, and what else is known. The offset is left out of the search, where it blurs the gap."""
         if not np.isfinite(offset):
             raise InputError("the model's offset is infinite or NaN")
         if options.get("gap") is None and "limits/gap" not in load(options.get("settings")):
             options["gap"] = 0.0
+        if (reads := options.pop("num_reads", None)) is not None:
+            if not isinstance(reads, Integral) or isinstance(reads, bool) or reads < 1:
+                raise InputError(f"num_reads must be a whole number from 1 on, not {quoted(str(reads))}")
+            if options.get("solutions") not in (None, reads):
+                raise InputError("num_reads and solutions mean the same, and must not differ")
+            options["solutions"] = reads
         start = options.pop("start", None)
-        result, x = self.builder.solve(options, None if start is None else self._start(start))
+        result = (answer := self.builder.solve(options, None if start is None else self._start(start))).result
         info = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "solution"}
         info["status"] = str(result.status)
         for name in ("objective", "bound", "root_bound"):
             info[name] = None if info[name] is None else info[name] + offset
         size = len(self.labels)
-        if x is None:
-            return np.empty((0, size)), info
-        return (self._shift[:-1] + self._slope[:-1] * x[:size])[None], info
+        points = [answer.vector(found.solution)[:size] for found in result.solutions]
+        return self._shift[:-1] + self._slope[:-1] * np.reshape(points, (len(points), size)), info
+
+
+def _of_bqm(bqm: Any) -> _Translation:
+    labels = list(bqm.variables)
+    model = _Translation(labels, [bqm.vartype] * len(labels), min(bqm.vartype.value), 1)
+    linear, quadratic, _ = bqm.to_numpy_vectors(labels)
+    model.add_terms(OBJECTIVE, np.arange(len(labels)), ONE, linear)
+    model.add_terms(OBJECTIVE, *quadratic)
+    return model
+
+
+def _of_cqm(cqm: Any) -> _Translation:
+    labels = list(cqm.variables)
+    vartypes, lower, upper = (list(map(of, labels)) for of in (cqm.vartype, cqm.lower_bound, cqm.upper_bound))
+    model = _Translation(labels, vartypes, lower, upper)
+    model.add_expression(OBJECTIVE, cqm.objective)
+    for label, comparison in cqm.constraints.items():
+        model.add_constraint(str(label), comparison)
+    return model
+
+
+def builder_of(cqm: Any) -> Builder:
+    if not isinstance(cqm, dimod.ConstrainedQuadraticModel):
+        raise InputError(
+            f"of dimod's models, only a ConstrainedQuadraticModel can be infeasible, not a {type(cqm).__name__}"
+        )
+    return _of_cqm(cqm).builder
 
 
 class Sampler(dimod.Sampler):
-    """Returns one sample of least energy. The sample set's `info` has the `status` and the proved `bound`.
+    """Returns a sample of least energy, or the `num_reads` best.
 
-    The parameters are the options of `scip_gtri.solve`, but `gap` is zero unless it is given.
+    The sample set's `info` has the `status` and the proved `bound`. The other
+    parameters are the options of `scip_gtri.solve`, but `gap` is zero unless it is given.
     """
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        return {name: [] for name in OPTIONS}
+        return {name: [] for name in (*OPTIONS, "num_reads")}
 
     @property
     def properties(self) -> dict[str, Any]:
@@ -117,23 +151,14 @@ class Sampler(dimod.Sampler):
         """Solve a binary quadratic model. `sample_ising` and `sample_qubo` come here too."""
         if not isinstance(bqm, dimod.BinaryQuadraticModel):
             raise InputError(f"sample takes a BinaryQuadraticModel, not a {type(bqm).__name__}; see also sample_cqm")
-        labels = list(bqm.variables)
-        model = _Translation(labels, [bqm.vartype] * len(labels), min(bqm.vartype.value), 1)
-        linear, quadratic, offset = bqm.to_numpy_vectors(labels)
-        model.add_terms(OBJECTIVE, np.arange(len(labels)), ONE, linear)
-        model.add_terms(OBJECTIVE, *quadratic)
-        samples, info = model.solve(float(offset), self.remove_unknown_kwargs(**parameters))
-        return dimod.SampleSet.from_samples_bqm((samples.astype(np.int8), labels), bqm, info=info)
+        model = _of_bqm(bqm)
+        samples, info = model.solve(float(bqm.offset), self.remove_unknown_kwargs(**parameters))
+        return dimod.SampleSet.from_samples_bqm((samples.astype(np.int8), model.labels), bqm, info=info)
 
     def sample_cqm(self, cqm: Any, **parameters: Any) -> Any:
         """Solve a constrained quadratic model. If it is infeasible or unbounded, there is no sample."""
         if not isinstance(cqm, dimod.ConstrainedQuadraticModel):
             raise InputError(f"sample_cqm takes a ConstrainedQuadraticModel, not a {type(cqm).__name__}")
-        labels = list(cqm.variables)
-        vartypes, lower, upper = (list(map(of, labels)) for of in (cqm.vartype, cqm.lower_bound, cqm.upper_bound))
-        model = _Translation(labels, vartypes, lower, upper)
-        model.add_expression(OBJECTIVE, cqm.objective)
-        for label, comparison in cqm.constraints.items():
-            model.add_constraint(str(label), comparison)
+        model = _of_cqm(cqm)
         samples, info = model.solve(float(cqm.objective.offset), self.remove_unknown_kwargs(**parameters))
-        return dimod.SampleSet.from_samples_cqm((samples, labels), cqm, atol=FEASTOL, info=info)
+        return dimod.SampleSet.from_samples_cqm((samples, model.labels), cqm, atol=FEASTOL, info=info)

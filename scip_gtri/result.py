@@ -2,14 +2,16 @@
 
 import enum
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyscipopt
 
 from scip_gtri.support.arrays import Floats
+from scip_gtri.support.messages import warn
 from scip_gtri.support.tolerances import SCIP_EPSILON
 
 
@@ -53,6 +55,33 @@ class Solution(dict[str, float]):
 
 
 @dataclass(frozen=True)
+class Found:
+    """One solution and its value."""
+
+    objective: float
+    solution: Solution
+
+    @property
+    def x(self) -> Floats:
+        return np.array(list(self.solution.values()), float)
+
+
+class Prices(NamedTuple):
+    duals: dict[str, float]
+    reduced_costs: dict[str, float]
+    vectors: tuple[Floats, Floats, Floats] | None = None
+    """qpsolvers' y, z and z_box."""
+
+
+class Details(NamedTuple):
+    """What a result has beside its fields, which are those of its JSON."""
+
+    prices: Callable[[], Prices | str] | None = None
+    """Works them out, or says why there are none."""
+    solutions: Sequence[Found] = ()
+
+
+@dataclass(frozen=True)
 class Result:
     """Values are in the model's own sense, and None where there is none."""
 
@@ -68,6 +97,61 @@ class Result:
     method: str
     backend: str | None
     solution: Solution | None
+
+    def with_details(self, details: Details) -> "Result":
+        result = replace(self)
+        vars(result)["details"] = details
+        return result
+
+    @cached_property
+    def details(self) -> Details:
+        """For the adapters."""
+        return Details()
+
+    @property
+    def solutions(self) -> list[Found]:
+        """The best few, best first: as many as were asked for, if there are that many."""
+        if self.details.solutions or self.solution is None or self.objective is None:
+            return list(self.details.solutions)
+        return [Found(self.objective, self.solution)]
+
+    @cached_property
+    def _prices(self) -> Prices | None:
+        if isinstance(prices := self.details.prices and self.details.prices(), str):
+            warn(f"there are no dual values: {prices}")
+        return prices if isinstance(prices, Prices) else None
+
+    @property
+    def duals(self) -> dict[str, float] | None:
+        """By row: how the objective changes with the row's side, with the integers fixed. Worked out on first use."""
+        return self._prices and self._prices.duals
+
+    @property
+    def reduced_costs(self) -> Solution | None:
+        """By variable: how the objective changes with the bound that holds it, or with an integer's value."""
+        if self._prices is None or self.solution is None:
+            return None
+        costs = Solution(self._prices.reduced_costs)
+        costs.renamed = self.solution.renamed
+        return costs
+
+    def _vector(self, number: int) -> Floats | None:
+        return None if self._prices is None or self._prices.vectors is None else self._prices.vectors[number]
+
+    @property
+    def y(self) -> Floats | None:
+        """After `solve_qp`, the multipliers of `Ax = b` as in qpsolvers: Px + q + A'y + G'z + z_box = 0."""
+        return self._vector(0)
+
+    @property
+    def z(self) -> Floats | None:
+        """Those of `Gx <= h`, which are not negative."""
+        return self._vector(1)
+
+    @property
+    def z_box(self) -> Floats | None:
+        """Those of the bounds: negative on a lower one, and positive on an upper one."""
+        return self._vector(2)
 
     @property
     def x(self) -> Floats | None:

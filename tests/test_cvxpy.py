@@ -9,6 +9,8 @@ from scipy import sparse
 
 import scip_gtri.cvxpy  # noqa: F401
 from scip_gtri import InputError
+from scip_gtri.modelling.atoms import Atoms
+from scip_gtri.modelling.builder import Builder
 from scip_gtri.modelling.cvxpy_expressions import Expander
 from scip_gtri.modelling.functions import Functions
 
@@ -50,7 +52,7 @@ def test_an_expansion_has_the_value_of_its_expression(name):
     for variable, first in ((s, 0), (x, 1), (X, 4), (T, 10)):
         variables[variable.id] = Functions.variables(numbers := first + np.arange(variable.size))
         variable.value = point[numbers].reshape(variable.shape)
-    found, point = Expander(variables)(QUADRATIC[name]), np.append(point, 1.0)
+    found, point = Expander(variables, Atoms(Builder("unused")))(QUADRATIC[name]), np.append(point, 1.0)
     values = np.bincount(found.owner, found.coef * point[found.first] * point[found.second], found.count)
     assert values == pytest.approx(np.ravel(QUADRATIC[name].value))
 
@@ -59,11 +61,11 @@ def test_an_expansion_has_the_value_of_its_expression(name):
     ("objective", "constraint", "message"),
     [
         (cp.exp(s), s >= 0, "the atom exp"),
-        (s, cp.norm(x) <= 1, "write sum_squares"),
+        (s, cp.norm(x, 3) <= 1, "1, 2 and inf are taken"),
         (s**3, s >= 0, "the power 3"),
         (cp.multiply(s**2, s), s >= 0, "degree is more than two"),
         (cp.quad_over_lin(x, s), s >= 0, "divides by a variable"),
-        (s, cp.SOC(s, x), r"constraints\[0\] is of the kind SOC"),
+        (s, cp.ExpCone(s, s, s), r"constraints\[0\] is of the kind ExpCone"),
         (s, cp.FiniteSet(s, [1, 2]), "FiniteSet"),
         (cp.trace(cp.Variable((2, 2), PSD=True, name="S")), s >= 0, "'S' is PSD"),
         (cp.real(cp.Variable(complex=True)), s >= 0, "is complex"),
@@ -96,7 +98,8 @@ def test_attributes_of_variables(attributes, expected):
     Y = cp.Variable((2, 2), **attributes)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(Y - np.array([[0.6, -1.7], [2.9, 1.2]]))))
     problem.solve(method="scip_gtri", gap=1e-6)
-    assert problem.status == "optimal" and np.allclose(Y.value, expected, atol=1e-2)
+    value = Y.value.toarray() if "diag" in attributes else Y.value
+    assert problem.status == "optimal" and np.allclose(value, expected, atol=1e-2)
 
 
 def test_limits_starts_and_the_log(capsys):

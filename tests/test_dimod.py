@@ -7,7 +7,7 @@ import dimod.testing
 import numpy as np
 import pytest
 
-from scip_gtri import InputError
+from scip_gtri import InputError, iis
 from scip_gtri.dimod import Sampler
 
 
@@ -57,8 +57,24 @@ def test_parameters_and_bad_input():
     assert (started.first.energy, started.info["status"]) == (3, "timelimit")
     assert len(sampler.sample_ising({}, couplings, time_limit=0)) == 0
     with pytest.warns(dimod.exceptions.SamplerUnknownArgWarning):
-        assert sampler.sample_ising({}, couplings, num_reads=10).first.energy == -3
+        assert sampler.sample_ising({}, couplings, num_sweeps=10).first.energy == -3
     with pytest.raises(InputError, match="NaN"):
         sampler.sample_qubo({(0, 1): np.nan})
     with pytest.raises(InputError, match="sample_cqm"):
         sampler.sample(dimod.ConstrainedQuadraticModel())
+
+
+def test_num_reads_gives_the_best_samples():
+    bqm = dimod.generators.ran_r(3, 7, seed=1)
+    samples, exact = Sampler().sample(bqm, num_reads=10), dimod.ExactSolver().sample(bqm)
+    assert samples.record.energy.tolist() == sorted(exact.record.energy)[:10] and len(samples.aggregate()) == 10
+    assert len(Sampler().sample_ising({"a": 1}, {}, num_reads=5)) == 2
+    with pytest.raises(InputError, match="num_reads must be"):
+        Sampler().sample(bqm, num_reads=0)
+
+
+def test_a_conflict_has_the_constraints_labels():
+    (x, y, z), cqm = dimod.Binaries("xyz"), dimod.ConstrainedQuadraticModel()
+    for label, comparison in {"both": x * y >= 1, "spare": y + z >= 1, "one": x + y <= 1}.items():
+        cqm.add_constraint(comparison, label)
+    assert iis(cqm).rows == ["both", "one"]

@@ -87,14 +87,12 @@ def test_the_newer_interface(model):
 @pytest.mark.parametrize(
     ("name", "component", "message"),
     [
-        ("wave", lambda m: pyo.Constraint(expr=pyo.sin(m.x[0]) <= 0), "'wave' is not quadratic: it has 'sin"),
-        ("cube", lambda m: pyo.Constraint(expr=m.x[0] ** 3 <= 1), "'cube' is not quadratic"),
+        ("wave", lambda m: pyo.Constraint(expr=pyo.atan(m.x[0]) <= 0), "'wave' has 'atan.*SCIP does not know"),
         ("odd", lambda m: pyo.Constraint(expr=float("nan") * m.x[0] <= 1), "row odd has a coefficient that is NaN"),
         ("other", lambda m: pyo.Objective(expr=m.x[0]), "'gain' and 'other'"),
         ("either", lambda m: Disjunction(expr=[[m.x[0] <= 1], [m.x[1] <= 1]]), "is a Disjunct"),
         ("logic", lambda m: pyo.LogicalConstraint(expr=pyo.BooleanVar() | pyo.BooleanVar()), "LogicalConstraint"),
         ("three", lambda m: pyo.SOSConstraint(var=m.x, sos=3), "SOS of type 3"),
-        ("dual", lambda m: pyo.Suffix(direction=pyo.Suffix.IMPORT), "no dual values"),
     ],
 )
 def test_refusals(model, name, component, message):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 import runpy
 import subprocess
 import sys
@@ -100,22 +101,26 @@ def example(name):
 def test_the_max_cut_example():
     found = example("max_cut")
     sides = (np.arange(2**15)[:, None] >> np.arange(16)) & 1
-    assert found["result"].objective == ((sides @ found["weights"]) * (1 - sides)).sum(axis=1).max()
+    cuts = np.sort(((sides @ found["weights"]) * (1 - sides)).sum(axis=1))[::-1]
+    assert [one.objective for one in found["result"].solutions] == cuts[:5].tolist()
 
 
-def test_the_portfolio_example():
+def test_the_portfolio_example(capsys):
     found = example("portfolio")
     covariance, size = found["covariance"], found["count"]
     assert np.linalg.eigvalsh(covariance)[0] < 0
-    rows = [(0 * covariance, -found["returns"], -8.0)]
-    case = Case(2 * covariance, np.zeros(size), np.zeros(size), np.ones(size), np.zeros(size, bool), rows)
+    rows = [(0 * covariance, -found["returns"], -10.0)]  # the turnover does not bind here
+    case = Case(2 * covariance, np.zeros(size), np.zeros(size), np.full(size, 0.45), np.zeros(size, bool), rows)
     case = replace(case, A=np.ones((1, size)), b=np.ones(1))
-    assert close(found["problem"].value, plain_scip(case, lambda model, x: model.addConsCardinality(list(x), 3)))
+    assert close(found["frontier"][10], plain_scip(case, lambda model, x: model.addConsCardinality(list(x), 3)))
+    assert re.search("largest share binds.*turnover binds.*return binds.*out of reach", capsys.readouterr().out, re.S)
 
 
 def test_the_pooling_example(capsys):
     example("pooling")
-    assert "optimal: profit 400.0" in capsys.readouterr().out  # Haverly's published optimum
+    output = capsys.readouterr().out
+    assert "optimal: profit 400.0" in output  # Haverly's published optimum
+    assert "demand earns 2.00" in output  # each of the 200 units earns the same
 
 
 def test_the_tools_are_loaded_only_on_request_and_named_when_missing():

@@ -4,12 +4,14 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyscipopt
 
 from scip_gtri.errors import InputError
 from scip_gtri.formats.output import check_writable
+from scip_gtri.formats.writing import format_to_write
 from scip_gtri.problem.problem import Problem
 from scip_gtri.support.messages import quoted
 
@@ -21,6 +23,9 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "jobs": (Integral, "a whole number"),
     "scheduler": (str, "an address"),
     "checkpoint": (str | os.PathLike, "a file's path"),
+    "on_solution": (Callable, "a function"),
+    "solutions": (Integral, "a whole number"),
+    "write": (str | os.PathLike, "a file's path"),
     "proof": (str | os.PathLike, "a file's path"),
 }
 
@@ -40,6 +45,8 @@ class Extras(NamedTuple):
     scheduler: str | None = None
     checkpoint: str | os.PathLike[str] | None = None
     proof: str | os.PathLike[str] | None = None
+    solutions: int | None = None
+    write: str | os.PathLike[str] | None = None
 
     @property
     def is_shared(self) -> bool:
@@ -51,9 +58,19 @@ class Extras(NamedTuple):
             raise InputError(f"jobs must be at least 1, not {self.jobs}")
         if self.proof is not None and (self.is_shared or self.checkpoint is not None):
             raise InputError("a proof needs one job and no checkpoint, because it is one search's record")
-        if self.proof is not None and not isinstance(source, str | os.PathLike):
-            raise InputError("a proof is checked against a model file, so write the model to one and solve that")
-        for path in (self.checkpoint, self.proof):
+        if self.solutions is not None and (isinstance(self.solutions, bool) or self.solutions < 1):
+            raise InputError(f"solutions must be at least 1, not {self.solutions}")
+        if self.proof is not None and (self.solutions or 1) > 1:
+            raise InputError("a proof covers the best solution alone, so it cannot be had with several solutions")
+        if self.proof is not None and self.write is None and not isinstance(source, str | os.PathLike):
+            raise InputError('a proof is checked against a model file, so add write="model.lp"')
+        if self.write is not None:
+            format_to_write(self.write)
+            if any(
+                path and Path(path).resolve() == Path(self.write).resolve() for path in (self.checkpoint, self.proof)
+            ):
+                raise InputError("two of the output files are the same")
+        for path in (self.checkpoint, self.proof, self.write):
             if path is not None:
                 check_writable(path, *([source] if isinstance(source, str | os.PathLike) else []))
 

@@ -1,6 +1,6 @@
 """What people see of a solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -94,7 +94,21 @@ def summary_lines(result: Result) -> list[str]:
         f"method     {result.method}" + (f" ({result.backend})" if result.backend else ""),
     ]
     if result.solution is not None and len(result.solution) <= _SHOWN_VALUES:
-        lines.append(
-            "solution   " + ", ".join(f"{printable(name)} = {number(value)}" for name, value in result.solution.items())
-        )
+        lines.append(f"solution   {_values(result.solution)}")
+    for rank, found in enumerate(result.solutions[1:], 2):
+        values = f": {_values(found.solution)}" if len(found.solution) <= _SHOWN_VALUES else ""
+        lines.append(f"{f'number {rank}':<10} {number(found.objective, 12)}{values}")
     return lines
+
+
+def _values(solution: Mapping[str, float]) -> str:
+    return ", ".join(f"{printable(name)} = {number(value)}" for name, value in solution.items())
+
+
+def price_lines(result: Result) -> list[str]:
+    """Those that are not zero."""
+    if result.duals is None or result.reduced_costs is None:
+        return ["duals      none"]
+    kinds = ("dual", result.duals), ("reduced", result.reduced_costs)
+    lines = [f"{kind:<10} {_values({name: value})}" for kind, part in kinds for name, value in part.items() if value]
+    return lines or ["duals      all zero"]

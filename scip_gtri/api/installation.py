@@ -1,12 +1,16 @@
 """Adding all plugins to a model, with the options of a solve."""
 
+import os
+
 import pyscipopt
 
 from scip_gtri.api.arguments import check_kinds
 from scip_gtri.formats.settings import Settings, load
+from scip_gtri.formats.writing import write_problem
 from scip_gtri.plugins.installing import Installation, include_all
 from scip_gtri.relaxation.backends.availability import require
 from scip_gtri.scip import parameters
+from scip_gtri.scip.extraction import extract
 from scip_gtri.trees.session import Session
 
 
@@ -25,14 +29,18 @@ def install(
     node_limit: int | None = None,
     seed: int | None = None,
     settings: Settings | None = None,
+    write: str | os.PathLike[str] | None = None,
 ) -> Installation:
     """Add the plugins to `model`; then call `model.optimize()`. Calling it again only changes the options.
 
     The method is chosen when the solve begins, so the model may still change. `settings` is a
     `.set` file, a preset's name or a dictionary, and the other arguments override it. If no gap is
     given and the model's is zero, it becomes 1e-4: SCIP then ends with the status "gaplimit".
+    `write` saves the model as it is now, as an LP or MPS file.
     """
-    check_kinds(time_limit=time_limit, settings=settings)
+    check_kinds(time_limit=time_limit, settings=settings, write=write)
+    if write is not None:
+        write_problem(extract(model), write)
     session = Session.of(model)
     installation = include_all(session)
     session.leave_signals_to_the_main_thread()

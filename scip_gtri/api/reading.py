@@ -49,6 +49,7 @@ def as_model(source: Problem | Model) -> Model:
         _warn_of_lost_terms(source)
         model = Model(source.name)
         model.helper_names = build(model, source).helpers
+    model.auxiliary_names = source.auxiliaries
     model.qplib_names = source.names if source.from_qplib else ()
     return model
 

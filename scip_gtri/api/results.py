@@ -8,7 +8,7 @@ import pyscipopt
 
 from scip_gtri.problem.points import by_name, distinct
 from scip_gtri.problem.problem import Problem
-from scip_gtri.result import Progress, Result, Solution, relative_gap
+from scip_gtri.result import Found, Progress, Result, Solution, relative_gap
 from scip_gtri.search.verdict import Outcome, Point
 
 _WITH_A_BACKEND = "sdp", "qcr"
@@ -26,6 +26,10 @@ def _solution(problem: Problem, point: Point, variables: Sequence[pyscipopt.Vari
     pairs = zip(variables, distinct(problem.names), strict=False)
     solution.renamed = {(v.name, v.getIndex()): key for v, key in pairs if key != v.name}
     return solution
+
+
+def found_of(problem: Problem, point: Point, variables: Sequence[pyscipopt.Variable] = ()) -> Found:
+    return Found(float(problem.sense * point.value + 0.0), _solution(problem, point, variables))
 
 
 def result_of(outcome: Outcome, problem: Problem, backend: str, variables: Sequence[pyscipopt.Variable] = ()) -> Result:

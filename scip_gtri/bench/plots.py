@@ -129,4 +129,11 @@ def convergence(title: str, history: list[Progress], result: Result) -> Figure:
     for line in axes.lines:
         line.set(marker="o", markevery=[-1] if len(line.get_xydata()) else None)  # type: ignore[arg-type]
     axes.set_xlim(left=0)
+    if gaps := [(state.time, 100 * state.gap) for state in states if state.gap is not None]:
+        other = axes.twinx()
+        other.step(*zip(*gaps, strict=True), where="post", color="#777777", linestyle=":")
+        other.set_yscale("symlog", linthresh=0.01)
+        other.set_ylim(bottom=0)
+        other.set_ylabel("gap in % (dotted)")
+        other.spines["top"].set_visible(False)
     return figure

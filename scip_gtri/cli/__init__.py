@@ -24,6 +24,7 @@ _BAD_INPUT, _OUR_FAULT, _INTERRUPTED = 2, 1, 130
 _COMMANDS = {
     "solve": "solve.solve",
     "check": "check.check",
+    "iis": "iis.iis",
     "verify": "verify.verify",
     "bound": "root.bound",
     "reformulate": "root.reformulate",
@@ -74,7 +75,7 @@ def _run(arguments: list[str]) -> Any:
 
 def _leave(code: int | None) -> None:
     """After a solve, neither take a large model apart nor wait for a step of SCIP that has been left behind."""
-    if "solve" not in sys.argv[1:2] and "-AMPL" not in sys.argv[2:3]:
+    if sys.argv[1:2] not in (["solve"], ["iis"]) and "-AMPL" not in sys.argv[2:3]:
         sys.exit(code)
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with suppress(OSError):

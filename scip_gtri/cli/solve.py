@@ -10,7 +10,7 @@ import click
 import pyscipopt
 
 from scip_gtri.api.arguments import Extras
-from scip_gtri.api.display import Display, summary_lines
+from scip_gtri.api.display import Display, price_lines, summary_lines
 from scip_gtri.api.solving import Solve
 from scip_gtri.api.sources import source_of
 from scip_gtri.cli.common import (
@@ -65,6 +65,13 @@ def _save(source: Problem | pyscipopt.Model | None, result: Result, path: Path) 
     write_solution(path, result.status, result.objective, values)
 
 
+def _as_json(result: Result, with_solutions: bool, with_duals: bool) -> dict[str, Any]:
+    fields = dataclasses.asdict(result)
+    if with_solutions:
+        fields["solutions"] = [dataclasses.asdict(found) | {"x": found.x.tolist()} for found in result.solutions]
+    return fields | ({"duals": result.duals, "reduced_costs": result.reduced_costs} if with_duals else {})
+
+
 @click.command(short_help="Solve a model file.")
 @click.argument("file", type=PATH)
 @format_option
@@ -78,12 +85,17 @@ def _save(source: Problem | pyscipopt.Model | None, result: Result, path: Path) 
 @settings_options
 @click.option("--start", type=PATH, metavar="FILE.sol", help="A first solution.")
 @click.option("--solution", type=PATH, metavar="OUT.sol", help="Write the best solution here.")
-@click.option("--plot", type=PATH, metavar="FILE", help="Draw bound and incumbent against time (.png, .svg or .pdf).")
+@click.option(
+    "--plot", type=PATH, metavar="FILE", help="Draw bound, incumbent and gap against time (.png, .svg or .pdf)."
+)
 @click.option("--seed", type=SEED, metavar="N", help="The same seed gives the same tree.  [default: 0]")
 @click.option("--jobs", type=int, metavar="N", help="Share a long solve among N local workers.  [default: 1]")
 @click.option("--scheduler", metavar="ADDRESS", help="Share it among the workers of a running Dask cluster.")
 @click.option("--checkpoint", type=PATH, metavar="FILE", help="Save the search here, and resume from it.")
 @click.option("--proof", type=PATH, metavar="FILE", help="Write a proof of the bound, for scip-gtri verify.")
+@click.option("--solutions", type=int, metavar="K", help="Find the K best solutions that differ in their integers.")
+@click.option("--duals", is_flag=True, help="Report the rows' dual values and the reduced costs.")
+@click.option("--write", type=PATH, metavar="FILE", help="Save the model as it is solved (.lp or .mps).")
 @json_option
 @click.option("--quiet", is_flag=True, help="Print no log and no table, only the summary.")
 def solve(
@@ -94,6 +106,7 @@ def solve(
     start: Path | None,
     solution: Path | None,
     plot: Path | None,
+    duals: bool,
     as_json: bool,
     quiet: bool,
     **options: Any,
@@ -102,7 +115,8 @@ def solve(
     parameters = {"misc/catchctrlc": False} | gather_settings(settings, assignments)
     extras = Extras(*(options.pop(name) for name in Extras._fields))
     extras.check(file)
-    outputs = [path.resolve() for path in (solution, plot, extras.checkpoint, extras.proof) if isinstance(path, Path)]
+    written = solution, plot, extras.checkpoint, extras.proof, extras.write
+    outputs = [path.resolve() for path in written if isinstance(path, Path)]
     if any(outputs.count(path) > 1 and not path.is_char_device() for path in outputs):
         raise InputError("two of the output files are the same")
     for output in filter(None, (solution, plot)):
@@ -116,7 +130,7 @@ def solve(
     with Interrupts() as interrupts:
         try:
             with redirected(1, 2):
-                source = source_of(file, file_format)
+                source = source_of(file, file_format, extras.write)
                 display.problem(file.name, source if isinstance(source, Problem) else extract(source))
                 solving = Solve(source, True, extras, settings=parameters, **options)
                 interrupts.stop = solving.limits.interrupt
@@ -126,11 +140,11 @@ def solve(
             result = Result(Status.INTERRUPTED, None, None, None, None, 0, 0.0, options["method"] or "auto", None, None)
         interrupts.stop = lambda: None
         if as_json:
-            print_json(dataclasses.asdict(result))
+            print_json(_as_json(result, extras.solutions is not None, duals))
         else:
             display.last_row(result)
             display.presolvers(solving.state if solving else None)
-            click.echo("\n".join(summary_lines(result)))
+            click.echo("\n".join(summary_lines(result) + (price_lines(result) if duals else [])))
         failures = []
         for path, write in ((solution, partial(_save, source)), (plot, partial(_plot, file.name, display))):
             try:

@@ -16,6 +16,8 @@ from scip_gtri.problem.graphs import Adjacency
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
 
+Index = int | np.int64
+
 _TOLL = 2e-3
 """Added to each edge's length when paths are compared, so that cycles have few edges."""
 _ARCS_PER_EDGE = 12
@@ -69,7 +71,7 @@ class Found(NamedTuple):
 
 
 @subroutine
-def _push(keys: Floats, items: Ints, at: int, key: float, item: int) -> None:
+def _push(keys: Floats, items: Ints, at: Index, key: float, item: Index) -> None:
     """Onto a binary heap that has `at` items."""
     while at > 0 and keys[(at - 1) >> 1] > key:
         keys[at], items[at], at = keys[(at - 1) >> 1], items[(at - 1) >> 1], (at - 1) >> 1
@@ -77,11 +79,11 @@ def _push(keys: Floats, items: Ints, at: int, key: float, item: int) -> None:
 
 
 @subroutine
-def _pop(keys: Floats, items: Ints, last: int) -> int:
+def _pop(keys: Floats, items: Ints, last: Index) -> int:
     """From a binary heap that has `last + 1` items."""
     top, at, child = items[0], 0, 1
     while child < last:
-        child += child + 1 < last and keys[child + 1] < keys[child]
+        child += 1 if child + 1 < last and keys[child + 1] < keys[child] else 0
         if keys[child] >= keys[last]:
             break
         keys[at], items[at], at, child = keys[child], items[child], child, 2 * child + 1

@@ -32,19 +32,18 @@ def portable_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-def _number(value: float) -> str:
+def signed(value: float) -> str:
     return f"{value + 0.0:+}".removesuffix(".0")
 
 
-def _expression(terms: Terms, names: Sequence[str], halved: bool) -> str:
+def expression(terms: Terms, names: Sequence[str], halved: bool) -> str:
     linear, products = [], []
     for i, j, coef in zip(*(part.tolist() for part in terms), strict=True):
         if j == ONE:
-            linear.append(f"{_number(coef)} {names[i]}")
+            linear.append(f"{signed(coef)} {names[i]}")
         else:
             products.append(
-                f"{_number(2 * coef if halved else coef)} "
-                + (f"{names[i]}^2" if i == j else f"{names[j]} * {names[i]}")
+                f"{signed(2 * coef if halved else coef)} " + (f"{names[i]}^2" if i == j else f"{names[j]} * {names[i]}")
             )
     parts = linear + (["+ [", *products, "] / 2" if halved else "]"] if products else []) or [f"0 {names[0]}"]
     return "\n  ".join(" ".join(parts[k : k + _TERMS_PER_LINE]) for k in range(0, len(parts), _TERMS_PER_LINE))
@@ -67,21 +66,21 @@ def format_lp(problem: Qcqp, names: Sequence[str], maximize: bool = False, comme
     lines = [f"\\ {comment}" for comment in comments]
     lines += [
         "Maximize" if maximize else "Minimize",
-        f" obj: {_expression(Terms(left, right, sign * coef), names, True)}",
+        f" obj: {expression(Terms(left, right, sign * coef), names, True)}",
         "Subject To",
     ]
     for row in range(1, problem.function_count):
         lhs, rhs = float(problem.lhs[row]), float(problem.rhs[row])
         sides = [("", "=", rhs)] if lhs == rhs else [("_lower" if np.isfinite(rhs) else "", ">=", lhs), ("", "<=", rhs)]
-        text = _expression(problem.terms(row), names, False)
+        text = expression(problem.terms(row), names, False)
         lines += [
-            f" c{row}{suffix}: {text} {relation} {_number(side)}"
+            f" c{row}{suffix}: {text} {relation} {signed(side)}"
             for suffix, relation, side in sides
             if np.isfinite(side)
         ]
     lines += [
         "Bounds",
-        *(f" {_number(lower)} <= {name} <= {_number(upper)}" for name, lower, upper in bounds),
+        *(f" {signed(lower)} <= {name} <= {signed(upper)}" for name, lower, upper in bounds),
     ]
     if problem.integer.any():
         lines += ["Generals", *(f" {names[i]}" for i in np.flatnonzero(problem.integer & kept))]

@@ -21,6 +21,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
 from scip_gtri.errors import InputError
+from scip_gtri.modelling.atoms import Atoms
 from scip_gtri.modelling.functions import Functions
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.messages import quoted
@@ -40,6 +41,7 @@ _REARRANGING = (
     diag_mat,
     diag_vec,
 )
+_WITH_NEW_VARIABLES = (cp.abs, cp.huber, cp.max, cp.min, cp.norm1, cp.norm_inf, cp.sum_largest, Pnorm)
 _LINEAR_IN_EACH = (cp.conv, cp.convolve, cp.cumsum, cp.kron)
 
 
@@ -72,16 +74,16 @@ def _entries(node: Any, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(_dense(_value(node)).reshape(node.shape), shape).ravel()
 
 
-def _targets(shape: tuple[int, ...], axis: Any) -> Ints:
+def targets_of(shape: tuple[int, ...], axis: Any) -> Ints:
     """For each entry, the number of the sum along the axes to which it belongs."""
     sums = np.zeros(shape, bool).any(axis=axis, keepdims=True)
     return np.broadcast_to(_numbered(sums.shape), shape).ravel()
 
 
 class Expander:
-    def __init__(self, variables: Mapping[int, Functions]) -> None:
+    def __init__(self, variables: Mapping[int, Functions], atoms: Atoms) -> None:
         """`variables` has the entries of each, by its id."""
-        self._variables = variables
+        self._variables, self.atoms = variables, atoms
         self._seen: dict[int, tuple[Any, Functions]] = {}
         """Expressions share their parts. Each is kept alive here, so that its address stays its own."""
 
@@ -105,7 +107,7 @@ class Expander:
             case Wrap() | cp.real() | cp.conj():
                 return self(node.args[0])
             case Sum():
-                return self._summed(node.args[0], _targets(node.args[0].shape, node.axis), node.size)
+                return self._summed(node.args[0], targets_of(node.args[0].shape, node.axis), node.size)
             case Trace() if node.args[0].ndim == 2:
                 diagonal = self(node.args[0]).taken(np.diagonal(_numbered(node.args[0].shape)))
                 return diagonal.added_into(np.zeros(diagonal.count, int), 1)
@@ -126,8 +128,33 @@ class Expander:
             return self._rearranged(node)
         if isinstance(node, _LINEAR_IN_EACH):
             return self._probed(node)
-        hint = "; write sum_squares or the square of a 2-norm" if isinstance(node, Pnorm) else ""
-        raise _refusal(node, f"it uses the atom {type(node).__name__}{hint}")
+        return self._atom(node)
+
+    def _atom(self, node: Any) -> Functions:
+        atoms, count, each = self.atoms, node.size, np.arange(node.size)
+        sign = -1.0 if isinstance(node, cp.min | cp.minimum) else 1.0
+        if isinstance(node, cp.maximum | cp.minimum):
+            entries = Functions.joined([self._spread(part, node.shape) for part in node.args]).scaled(sign)
+            return atoms.maximum(entries, np.tile(each, len(node.args)), count).scaled(sign)
+        if not isinstance(node, _WITH_NEW_VARIABLES) or (isinstance(node, Pnorm) and node.p != 2):
+            hint = "; of the norms, 1, 2 and inf are taken" if isinstance(node, Pnorm) else ""
+            raise _refusal(node, f"it uses the atom {type(node).__name__}{hint}")
+        entries = self(node.args[0])
+        if isinstance(node, cp.abs):
+            return atoms.largest_size(entries, each, count)
+        if isinstance(node, cp.huber):
+            return atoms.huber(entries, float(_value(node.M)))
+        targets = targets_of(node.args[0].shape, node.axis)
+        match node:
+            case cp.max() | cp.min():
+                return atoms.maximum(entries.scaled(sign), targets, count).scaled(sign)
+            case cp.norm1():
+                return atoms.largest_size(entries, np.arange(entries.count), entries.count).added_into(targets, count)
+            case cp.norm_inf():
+                return atoms.largest_size(entries, targets, count)
+            case cp.sum_largest():
+                return atoms.sum_largest(entries, targets, count, float(node.k))
+        return atoms.norm(entries, targets, count)
 
     def _spread(self, node: Any, shape: tuple[int, ...]) -> Functions:
         if node.shape == shape:
@@ -150,7 +177,7 @@ class Expander:
     def _squares(self, node: Any) -> Functions:
         """The sums of the squares of an atom's first argument, along its axis."""
         inner = self(node.args[0])
-        return self._times(node, inner, inner, _targets(node.args[0].shape, node.axis), node.size)
+        return self._times(node, inner, inner, targets_of(node.args[0].shape, node.axis), node.size)
 
     def _summed(self, node: Any, targets: Ints, count: int) -> Functions:
         """Sums of entries. Products are added up as they are formed, since each alone may be a full matrix."""

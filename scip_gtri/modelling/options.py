@@ -10,7 +10,7 @@ from scip_gtri.formats.settings import load
 from scip_gtri.support.messages import did_you_mean, quoted
 
 OPTIONS = tuple(name for name, one in inspect.signature(solve).parameters.items() if one.kind is one.KEYWORD_ONLY)
-_TEXTS = ("settings", "start", "scheduler", "checkpoint", "proof")
+_TEXTS = ("settings", "start", "scheduler", "checkpoint", "proof", "write")
 
 
 def check_names(names: Iterable[str]) -> None:

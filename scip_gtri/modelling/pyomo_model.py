@@ -15,6 +15,7 @@ from pyomo.repn.util import categorize_valid_components
 from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE
 from scip_gtri.modelling.builder import Builder
+from scip_gtri.modelling.pyomo_functions import node_of
 from scip_gtri.problem.qcqp import ONE
 from scip_gtri.support.messages import quoted
 
@@ -44,8 +45,6 @@ def _check(model: Any) -> None:
         for component in model.component_objects(kind, active=True, descend_into=True):
             raise InputError(f"{quoted(component.name)} is a {kind.__name__}; discretize the model first")
     for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=True):
-        if suffix.local_name in ("dual", "rc") and suffix.import_enabled():
-            raise InputError(f"the suffix {suffix.local_name} cannot be filled: a global solve has no dual values")
         if suffix.local_name in ("sosno", "sos") and suffix.export_enabled() and len(suffix):
             raise InputError(f"the suffix {suffix.local_name} is not supported; use SOSConstraint")
 
@@ -61,13 +60,16 @@ class Translation:
             raise InputError(f"only one objective may be active, but {first} and {second} are")
         self.maximize = bool(objectives) and objectives[0].sense == pyo.maximize
         self.builder = Builder(str(model.name), self.maximize)
+        self.suffixes = list(model.component_objects(pyo.Suffix, active=True, descend_into=True))
         self.numbers = ComponentMap()
         """Of the variables, in the builder."""
         # Gathered in lists, because NumPy is slow on one short row at a time.
         self._terms: list[tuple[int, int, int, float]] = []
         for objective in objectives:
             self._add_function(OBJECTIVE, objective, objective.expr)
-        self._add_constraints(_active(model, pyo.Constraint))
+        self.has_objective, self.constraints = bool(objectives), _active(model, pyo.Constraint)
+        """The constraints are the functions 1, 2, ... of the builder."""
+        self._add_constraints(self.constraints)
         for constraint in _active(model, pyo.SOSConstraint):
             self._add_ordered_set(constraint)
         self._add_variables()
@@ -85,7 +87,7 @@ class Translation:
         except (ValueError, TypeError, ArithmeticError) as error:
             raise InputError(f"cannot evaluate {quoted(component.name)}: {error}") from None
         if form.nonlinear_expr is not None:
-            raise InputError(f"{quoted(component.name)} is not quadratic: it has {quoted(str(form.nonlinear_expr))}")
+            self.builder.add_nonlinear(function, node_of(form.nonlinear_expr, self._number, component.name))
         number = self._number
         self._terms.append((function, ONE, ONE, constant))
         self._terms += ((function, number(v), ONE, c) for v, c in zip(form.linear_vars, linear, strict=True))

@@ -1,6 +1,7 @@
 """Solving a problem that is given as arrays."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scip_gtri.errors import InputError
 from scip_gtri.formats.description import OBJECTIVE
 from scip_gtri.modelling.builder import Builder
 from scip_gtri.problem.qcqp import ONE
-from scip_gtri.result import Result
+from scip_gtri.result import Prices, Result
 from scip_gtri.support.arrays import Floats, Ints, Mask
 
 
@@ -123,6 +124,16 @@ def _add_quadratic_rows(builder: Builder, rows: object, size: int) -> None:
         _add_function(builder, function, (f"P of {name}", f"q of {name}"), row[0], row[1], size)
 
 
+def _with_vectors(result: Result, sign: float) -> Prices | str:
+    """qpsolvers' multipliers are the slopes of the minimised objective, negated."""
+    assert result.details.prices is not None
+    if isinstance(prices := result.details.prices(), str):
+        return prices
+    y, z = ([value for name, value in prices.duals.items() if name[0] == matrix] for matrix in "AG")
+    on_box = [prices.reduced_costs[f"x{i}"] for i in range(len(prices.reduced_costs))]
+    return prices._replace(vectors=(sign * np.array(y) + 0.0, sign * np.array(z) + 0.0, sign * np.array(on_box) + 0.0))
+
+
 def solve_qp(
     P: Any,
     q: Any = None,
@@ -144,7 +155,8 @@ def solve_qp(
 
     Matrices are dense or sparse, and P need be neither definite nor symmetric. `integer` is a Boolean
     mask. Each of `quadratic` is `(P, q, upper)` or `(P, q, lower, upper)`, which bound `x'Px/2 + q'x`.
-    `start` is a vector, and the other options are those of `solve`. The answer is the result's `x`.
+    `start` is a vector, and the other options are those of `solve`. The answer is the result's `x`, and its
+    `y`, `z` and `z_box` are the multipliers.
     """
     if not isinstance(maximize, bool | np.bool_):
         raise InputError(f"maximize must be True or False, not {type(maximize).__name__}")
@@ -161,4 +173,9 @@ def solve_qp(
     _add_linear_rows(builder, "Ab", A, b, size, equal=True)
     _add_quadratic_rows(builder, quadratic, size)
     first = None if start is None else dict(enumerate(_vector("start", start, size).tolist()))
-    return builder.solve(options, first).result
+    result = builder.solve(options, first).result
+    if result.solution is None:
+        return result
+    return result.with_details(
+        result.details._replace(prices=partial(_with_vectors, result, 1.0 if maximize else -1.0))
+    )

@@ -50,6 +50,7 @@ class Checkpointer:
         self._has_warned = self._is_closed = False
         self._due, self._lock = time.monotonic() + SAVE_SECONDS, ExitStack()
         found = self._lock.enter_context(checkpoint.opened(self.path, self.saved.model, others, problem.qcqp.size))
+        self._is_resumed = found is not None
         if found is not None:
             self._is_checked = self._is_identified and found.feastol == feastol
             self.saved = found if self._is_checked else replace(self.saved, incumbent=found.incumbent)
@@ -67,6 +68,10 @@ class Checkpointer:
         """Give the solve the saved bound; return what is to be called between its steps."""
         state = scheduler.state
         state.reports.append(Report(state.leader.method, False, self.saved.bound, root_bound=self.saved.bound))
+        if self._is_resumed:
+            parts = {"solution": self.saved.incumbent is not None, "bound": self.saved.bound > -np.inf}
+            held = " and ".join(f"a {name}" for name, is_there in parts.items() if is_there) or "nothing yet"
+            state.say(f"Resuming from the checkpoint {self.path}, which has {held}.")
         self._follow_saved_plan(scheduler)
         self._resume(scheduler)
         return partial(self._between_steps, scheduler)

@@ -92,8 +92,10 @@ class Enforcer(Plugin, Conshdlr):
         self.rule = rule
 
     def on_copy(self) -> None:
-        """Copies for a concurrent solve get none of our plugins, so they must get SCIP's own settings."""
+        """Copies for a concurrent solve or an IIS get none of our plugins, so they must get SCIP's own settings."""
         hosting = self.session.hosting
+        if self.model.getStage() == SCIP_STAGE.SOLVED:
+            self.session.parameters.give_back("misc/usesymmetry")  # SCIP refuses to change that one now
         if hosting is not None and self.model.getStage() in (SCIP_STAGE.TRANSFORMED, SCIP_STAGE.PRESOLVED):
             hosting.switch_to_lp(
                 PlainScip, "the model is being copied, as for a concurrent solve, and our plugins are not"

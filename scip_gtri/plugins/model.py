@@ -40,6 +40,8 @@ class Model(pyscipopt.Model):
         self._session = Session.of(self)
         self.helper_names: set[str] = set()
         """The variables that a reader added; results leave them out."""
+        self.auxiliary_names: frozenset[str] = frozenset()
+        """Those of `Problem.auxiliaries`."""
         self.qplib_names: Sequence[str] = ()
         """A QPLIB file's variables in its order, by which that library's solutions name them."""
 

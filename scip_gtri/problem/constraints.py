@@ -1,11 +1,23 @@
 """The constraints that are neither linear nor quadratic. Variables are given by their numbers."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from scip_gtri.problem.qcqp import Row
 
 Monomial = tuple[float, list[tuple[int, float]]]
 """A coefficient, then variables with their powers."""
+
+
+class Node(NamedTuple):
+    """An expression: a "number" or a "variable" with its value or its number; or an operation on the `parts`.
+
+    Those are "sum", "product", "power" with the exponent as its value, and PySCIPOpt's functions such as "exp".
+    """
+
+    kind: str
+    value: float = 0.0
+    parts: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,14 @@ class Polynomial(Constraint):
 
     row: Row
     monomials: list[Monomial]
+
+
+@dataclass(frozen=True)
+class Nonlinear(Constraint):
+    """A row whose function has the expression `node` as well."""
+
+    row: Row
+    node: Node
 
 
 @dataclass(frozen=True)

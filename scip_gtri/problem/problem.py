@@ -28,6 +28,10 @@ class Problem:
     """What SCIP's reader of the same file calls the epigraph variable for the objective's products."""
     from_qplib: bool = False
     """Whether solutions may name the variables by number, as that library's own do."""
+    auxiliaries: frozenset[str] = frozenset()
+    """The variables and rows with which an adapter has stated a function. They tell no two solutions apart."""
+    row_pointers: frozenset[int] = frozenset()
+    """SCIP's constraints that are rows of `qcqp`, if it was extracted from a model."""
 
     @property
     def sense(self) -> float:

@@ -38,6 +38,7 @@ class Checker:
             "round": problem.round,
             "fold": problem.fold,
             "imply": problem.imply,
+            "confine": problem.confine,
             "mirror": problem.mirror,
         }
         self._on_a_piece: dict[str, Callable[[Step, OpenBox], OpenBox | None]] = {

@@ -15,6 +15,7 @@ from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.intervals import implied_bounds
 from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
+from scip_gtri.proof.balls import confined
 from scip_gtri.proof.checker import MAX_VARIABLES
 from scip_gtri.search.method import Plan
 from scip_gtri.search.structure import Structure
@@ -61,6 +62,25 @@ def _derive(problem: Qcqp, context: Context) -> Stated | None:
     return Step(replace(problem, box=box), ""), {"step": "imply", **ends_of(box)}
 
 
+def _confine(problem: Qcqp, context: Context) -> Stated | None:
+    """By the first quadratic row that gives a variable a bound which it lacks."""
+    for row in np.flatnonzero(~problem.is_linear & problem.functions_with(~problem.box.finite)).tolist():
+        for sign in (1.0, -1.0) if row else ():
+            if (found := confined(problem, row, sign)) is None:
+                continue
+            proposed = Box(*np.where(np.isinf(problem.box), found[0], problem.box))
+            box = Gate(problem.integer).narrow(problem.box, proposed, DERIVED_BOUNDS)
+            if box is not None and not np.array_equal(box, problem.box):
+                squares = {"squares": found[1].shape[1], "factor": found[1].ravel().tolist()}
+                step = {"step": "confine", "row": row, "upper_side": sign > 0, **squares, **ends_of(box)}
+                return Step(replace(problem, box=box), ""), step
+    return None
+
+
+def _bound(problem: Qcqp, context: Context) -> Stated | None:
+    return _derive(problem, context) or _confine(problem, context)
+
+
 def _mirror(problem: Qcqp, context: Context) -> Stated | None:
     numbers = np.concatenate([problem.coef, *problem.box, problem.lhs, problem.rhs])
     numbers = numbers[np.isfinite(numbers)]
@@ -83,13 +103,14 @@ def plan_for_proof(structure: Structure) -> tuple[Plan, list[dict[str, Any]]]:
     if original.is_empty:
         raise refuse("the bounds leave a variable no value")
     chain, stated = Chain(original.qcqp), [{"step": "round", **ends_of(original.qcqp.box)}]
-    for name, step in (("epigraph", _eliminate), *[("bounds", _derive)] * _ROUNDS, ("symmetry", _mirror)):
+    rounds = _ROUNDS + int((~original.qcqp.is_linear).sum()) * (not original.qcqp.box.finite.all())
+    for name, step in (("epigraph", _eliminate), *[("bounds", _bound)] * rounds, ("symmetry", _mirror)):
         if name not in context.switched_off and (found := step(chain.problem, context)) is not None:
             chain = Chain(chain.original, (*chain.steps, replace(found[0], presolver=name)))
             stated.append(found[1])
     problem = (chain := chain.then([JOINING], context)).problem
     if (missing := (problem.in_rows | problem.in_objective) & ~problem.box.finite).any():
-        raise refuse(f"{original.listed(missing)} must have finite bounds, and single linear rows imply none")
+        raise refuse(f"{original.listed(missing)} must have finite bounds, and single rows imply none")
     if not ((problem.right != ONE) & problem.box.free[problem.left]).any():
         raise refuse("the model has no quadratic row or objective")
     if reason := too_large(problem, parameter):

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _NEGLIGIBLE = Fraction(1, 10**10)
 """A loss of bound that is small beside what a claim may pass the proved bound by."""
 _SHARE_OF_A_STEP = Fraction(1, 10**6)
 """A loss of this share of the objective's step is worth paying, since rounding to that step can gain all of it."""
+
+
+def _least_of_parabola(bend: Fraction, slope: Fraction, lower: float, upper: float) -> Fraction:
+    points = [Fraction(end) for end in (lower, upper) if math.isfinite(end)]
+    if bend > 0 and lower <= -slope / (2 * bend) <= upper:
+        points.append(-slope / (2 * bend))
+    for way, end in ((-1, lower), (1, upper)):
+        require(math.isfinite(end) or bend > 0 or (bend == 0 and way * slope >= 0), "the row has no least value")
+    return min(((bend * x + slope) * x for x in points), default=Fraction(0))
 
 
 class Rewritten:
@@ -91,6 +101,34 @@ class Rewritten:
                 for end in self._implied(function, sign, side, new) if isinstance(side, Fraction) else ():
                     proved[end] = True
         require(proved, "no linear row implies this bound")
+        self.box = new
+
+    def confine(self, step: Step) -> None:
+        """A row, less some squares and with each product replaced by squares, is a sum of parabolas."""
+        function, new = (
+            self.functions[fields.index(step["row"], 1, len(self.functions))],
+            fields.box(step, self.integer),
+        )
+        sign, side = (1.0, function.rhs) if fields.flag(step["upper_side"]) else (-1.0, -function.lhs)
+        require(isinstance(side, Fraction), "the row has no such side")
+        held = np.union1d(np.append(function.i, function.j), [0])
+        count = fields.index(step["squares"], 0, len(held) + 1)
+        factor = Exact.of(fields.numbers(step["factor"], len(held) * count).reshape(len(held), count))
+        form = Exact.zeros(len(held), len(held))
+        function._replace(i=np.searchsorted(held, function.i), j=np.searchsorted(held, function.j)).add_to(form, sign)
+        form -= factor @ factor.transposed()
+        parabolas, room = {}, side - form[0, 0].sum()
+        for k, i in enumerate((held[1:] - 1).tolist(), 1):
+            bend, slope = form[k, k].sum() + abs(form[k, k]).sum() - abs(form[k, 1:]).sum(), 2 * form[k, 0].sum()
+            parabolas[i] = bend, slope, _least_of_parabola(bend, slope, self.box.lower[i], self.box.upper[i])
+        room -= sum(least for _, _, least in parabolas.values())
+        proved = np.array([new.lower <= self.box.lower, new.upper >= self.box.upper])
+        for (i, (bend, slope, least)), way in product(parabolas.items(), (-1, 1)):
+            if bend > 0 and math.isfinite(end := new[way > 0][i]):
+                first = Fraction(end) + way * int(self.integer[i])
+                excess = (bend * first + slope) * first - least - room
+                proved[int(way > 0), i] |= way * (2 * bend * first + slope) >= 0 and excess > 0
+        require(proved, "the row does not imply this bound")
         self.box = new
 
     def mirror(self, step: Step) -> None:

@@ -6,11 +6,22 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyscipopt
 
-from scip_gtri.problem.constraints import Cases, Constraint, Indicator, Norm, OrderedSet, Polynomial, Semicontinuous
+from scip_gtri.problem.constraints import (
+    Cases,
+    Constraint,
+    Indicator,
+    Node,
+    Nonlinear,
+    Norm,
+    OrderedSet,
+    Polynomial,
+    Semicontinuous,
+)
 from scip_gtri.problem.points import SLACK_PREFIX
 from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import INFINITY, ONE, Row, Terms
@@ -148,8 +159,14 @@ class _Builder:
                 total.children += map(pyscipopt.scip.buildGenExprObj, sizes)
                 norm = total if order == 1 else pyscipopt.sqrt(total)
                 self.model.addCons(norm - self.variables[result] == 0, name=name)
-            case Polynomial():
-                self._add_polynomial(constraint)
+            case Polynomial(name, row, monomials):
+                general, variables = pyscipopt.scip.buildGenExprObj, self.variables
+                products = (
+                    math.prod((general(variables[i]) ** p for i, p in powers), start=c) for c, powers in monomials
+                )
+                self._add_nonlinear(name, row, products)
+            case Nonlinear(name, row, node):
+                self._add_nonlinear(name, row, [self._expression(node)])
             case _:
                 raise TypeError(f"no SCIP model can be built from {constraint}")
 
@@ -174,16 +191,26 @@ class _Builder:
             total -= constraint.plus[1] * self.variables[constraint.plus[0]]
         self.model.addCons(total == constraint.least, name=constraint.name)
 
-    def _add_polynomial(self, constraint: Polynomial) -> None:
-        general, variables, (terms, lhs, rhs) = pyscipopt.scip.buildGenExprObj, self.variables, constraint.row
+    def _expression(self, node: Node) -> Any:
+        general, parts = pyscipopt.scip.buildGenExprObj, [self._expression(part) for part in node.parts]
+        match node.kind:
+            case "number" | "variable":
+                return general(node.value if node.kind == "number" else self.variables[int(node.value)])
+            case "sum" | "product":
+                whole = pyscipopt.scip.SumExpr() if node.kind == "sum" else pyscipopt.scip.ProdExpr()
+                whole.children += parts
+                return whole
+            case "power":
+                return parts[0] ** node.value
+        return abs(parts[0]) if node.kind == "abs" else getattr(pyscipopt, node.kind)(parts[0])
+
+    def _add_nonlinear(self, name: str, row: Row, more: Iterable[Any]) -> None:
+        general, variables, (terms, lhs, rhs) = pyscipopt.scip.buildGenExprObj, self.variables, row
         total = pyscipopt.scip.SumExpr()
         for i, j, coef in zip(*(part.tolist() for part in terms), strict=True):
             total.children.append(coef * general(variables[i]) * (1.0 if j == ONE else variables[j]))
-        for coef, powers in constraint.monomials:
-            total.children.append(math.prod((general(variables[i]) ** power for i, power in powers), start=coef))
-        self.model.addCons(
-            pyscipopt.scip.ExprCons(total, max(lhs, -INFINITY), min(rhs, INFINITY)), name=constraint.name
-        )
+        total.children += more
+        self.model.addCons(pyscipopt.scip.ExprCons(total, max(lhs, -INFINITY), min(rhs, INFINITY)), name=name)
 
     def _add_indicator(self, name: str, row: Row, switch: pyscipopt.Variable, value: bool) -> None:
         """SCIP adds a slack variable for each side, and names it after the constraint."""

@@ -223,14 +223,18 @@ class Scip:
             self.lib.SCIPaddCons(self.pointer, counterpart)
             self.lib.SCIPreleaseCons(self.pointer, ctypes.byref(counterpart))
 
-    def is_on_original_variables(self, constraint: int) -> bool:
-        """False if it holds a variable that presolve made, which our points give no value."""
+    def variables_of(self, constraint: int) -> list[int]:
+        """Empty if its handler does not tell."""
         count, known = ctypes.c_int(), ctypes.c_uint()
         self.lib.SCIPgetConsNVars(self.pointer, constraint, ctypes.byref(count), ctypes.byref(known))
         variables = (ctypes.c_size_t * (count.value if known.value else 0))()
         if known.value:
             self.lib.SCIPgetConsVars(self.pointer, constraint, variables, count, ctypes.byref(known))
-        return not known.value or all(map(self.lib.SCIPvarIsTransformedOrigvar, variables))
+        return list(variables) if known.value else []
+
+    def is_on_original_variables(self, constraint: int) -> bool:
+        """False if it holds a variable that presolve made, which our points give no value."""
+        return all(map(self.lib.SCIPvarIsTransformedOrigvar, self.variables_of(constraint)))
 
     def linear_row(self, constraint: int) -> tuple[list[int], list[float], float, float]:
         """Variables, coefficients and sides of a linear, knapsack, set-packing, logic-or or variable-bound row."""

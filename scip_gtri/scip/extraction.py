@@ -129,4 +129,6 @@ def extract(model: pyscipopt.Model, loading: Loading = nullcontext) -> Problem:
         maximize,
         tuple(Opaque(kind, parts.meanings.get(place)) for place, kind in enumerate(parts.others)),
         frozenset(helper_names(model)),
+        auxiliaries=getattr(model, "auxiliary_names", frozenset()),
+        row_pointers=frozenset(row.constraint for row in parts.rows),
     )

@@ -103,6 +103,12 @@ class NlFile:
             raise ValueError("a suffix has another count of values than it says")
         return {int(words[0]): float(words[1]) for words in lines}
 
+    def guesses(self) -> dict[int, float]:
+        """The variables' initial values."""
+        found = (segment for segment in self.segments() if segment.letter == "x")
+        as_suffixes = (segment._replace(numbers=(_REAL, segment.numbers[0])) for segment in found)
+        return {i: value for segment in as_suffixes for i, value in self.values_of(segment).items()}
+
     def variable_suffix(self, name: str, values: Mapping[int, int]) -> bytes:
         """A segment, in this file's form."""
         if not values:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -25,6 +27,17 @@ log = logging.getLogger("scip_gtri")
 
 _PROGRESS_SECONDS = 0.02
 """The least time between two reports of progress, unless the incumbent has changed."""
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """The solves that begin meanwhile serve another, and keep out of its log."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 @dataclass
@@ -69,6 +82,7 @@ class SearchState:
     """Whether a user's plugin has added to the model, so that the bounds may not hold for the original problem."""
     open_nodes: int = field(default=0, init=False)
     reports: list[Report] = field(default_factory=list, init=False)
+    _is_quiet: bool = field(default_factory=_is_quiet.get, init=False)
     _said: set[str] = field(default_factory=set, init=False)
     _reported_at: float = field(default=-np.inf, init=False)
 
@@ -177,7 +191,7 @@ class SearchState:
         """Log a message, once in a solve."""
         if self.parent is not None:
             self.parent.say(message)
-        elif message not in self._said:
+        elif message not in self._said and not self._is_quiet:
             self._said.add(message)
             Coroutine.in_first_thread(partial(log.info, "%s", message))
             for listener in self.on_message:

@@ -23,6 +23,13 @@ SHARE_OF_A_STEP = 1e-4
 SLACK_SHARE = 1e-3
 """This much of a row's tolerance is always inside its sides, so that no row is without an interior by rounding."""
 
+CLEAN = 1e-9
+"""The last solution is polished until it misses no row by more than this, where it can be."""
+ACTIVE = 1e-5
+"""A point meets a bound or a row if a step of this share of its variables' sizes would take it there."""
+STATIONARY = 1e-4
+"""Multipliers may leave this share of the terms of a variable's slope unaccounted for."""
+
 # What SCIP cannot tell apart, in whatever units it is given
 
 SCIP_EPSILON = 1e-9

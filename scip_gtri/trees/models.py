@@ -25,7 +25,7 @@ _SCIP_LIMITS = {
     **dict.fromkeys(("limits/primal", "limits/dual"), 1e99),
 }
 """The limits that only the first tree of a solve keeps, with the values that switch them off."""
-_NOT_INHERITED = {**_SCIP_LIMITS, **dict.fromkeys(("visual/vbcfilename", "visual/bakfilename"), "-")}
+NOT_INHERITED = {**_SCIP_LIMITS, **dict.fromkeys(("visual/vbcfilename", "visual/bakfilename"), "-")}
 
 
 class Models:
@@ -41,7 +41,7 @@ class Models:
         session, self.spare = self.spare, None
         if session is None:
             self._made.append(session := self.new_session())
-            session.parameters.inherit(self.first.parameters, _NOT_INHERITED)
+            session.parameters.inherit(self.first.parameters, NOT_INHERITED)
         return session
 
     def take_first(self, uses_lp: bool = True) -> Session:

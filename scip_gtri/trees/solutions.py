@@ -6,8 +6,10 @@ import pyscipopt
 from scip_gtri.problem.feasibility import excess, snapped
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.problem.repair import repaired
+from scip_gtri.problem.stationary import is_clean
 from scip_gtri.scip.host import Host
 from scip_gtri.search.method import Plan
+from scip_gtri.search.polish import clean
 from scip_gtri.search.verdict import Point
 from scip_gtri.search.view import View
 from scip_gtri.support.arrays import Floats
@@ -53,6 +55,8 @@ class Solutions:
         host, checked = self.host, self.original.checked(x, repair=True)
         if checked is None or not (self.state.admits(checked) if host.ours else host.satisfies_added(checked)):
             return False
+        if not host.ours and self.original.is_pure and self.original.value(checked) < self.state.value:
+            checked = self._cleaned(checked)
         point = Point(checked, self.original.value(checked))
         if not abs(value := self.view.from_user(point.value)) < host.scip.infinity:
             return False
@@ -66,6 +70,14 @@ class Solutions:
         self.best = point
         self._publish(point)
         return True
+
+    def _cleaned(self, x: Floats) -> Floats:
+        """A user's model keeps whichever solution is best, so it could not be given a polished one at the end."""
+        if is_clean(self.original.qcqp, x):
+            return x
+        point, value = clean(self.original, x), self.original.value(x)
+        costs_little = self.original.value(point) - value <= 0.1 * self.state.gaps.allowed(value)
+        return point if costs_little and self.host.satisfies_added(point) else x
 
     def fetch(self, at_the_end: bool = False) -> None:
         """Give the host the points that we have repaired for it, and what other methods have found.

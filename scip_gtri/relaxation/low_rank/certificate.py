@@ -39,7 +39,8 @@ def _least_eigenvalue(matrix: Floats | csr_array) -> float:
     """Lanczos' estimate of the least eigenvalue, which errs on the high side."""
     order = matrix.shape[0]
     basis = np.zeros((min(_LANCZOS_STEPS, order), order), np.float32)
-    images, vector = np.zeros_like(basis), np.random.default_rng(0).standard_normal(order, np.float32)
+    images = np.zeros_like(basis)
+    vector = np.random.default_rng(0).standard_normal((int(order),), np.float32)
     for step in range(len(basis)):
         for _ in range(2):
             vector = vector - basis[:step].T @ (basis[:step] @ vector)
