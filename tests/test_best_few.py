@@ -46,6 +46,14 @@ def test_they_are_the_best_by_enumeration(name, in_place):
     assert list(map(problem.objective, points)) == pytest.approx(expected) and len({*map(tuple, points)}) == len(points)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_method_cycles_finds_them_too(seed):
+    problem = graphs.sparse(seed, 10) if seed else graphs.torus(3, 4, 1)
+    result = scip_gtri.solve(as_problem(problem), solutions=12, gap=0, method="cycles")
+    assert result.status == "optimal" and len({tuple(found.x) for found in result.solutions}) == 12
+    assert [found.objective for found in result.solutions] == pytest.approx(sorted(feasible_points(problem)[1])[:12])
+
+
 def test_each_has_the_best_continuous_values_for_its_integers():
     problem = random_problem(1, 4, rows=0, integers=2)[0]
     choices = itertools.product(*(np.arange(problem.box.lower[i], problem.box.upper[i] + 1) for i in range(2)))

@@ -142,7 +142,8 @@ def _local_optima(state: SearchState, best: Point, met: list[Point], wanted: int
     unit = np.minimum(width, np.maximum(np.abs(center), 1.0))
     ends = np.where(np.isfinite(problem.box), problem.box, (center - unit, center + unit))
     starts = chain[Floats](
-        (reduced.forward(point.x) for point in met), (random.uniform(*ends) for _ in range(_STARTS * wanted))
+        (reduced.forward(point.x) for point in met),
+        (random.uniform(ends[0], ends[1], problem.size) for _ in range(_STARTS * wanted)),
     )
     for start in starts:
         if stopped():

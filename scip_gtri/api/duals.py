@@ -33,7 +33,11 @@ def _multipliers(problem: Qcqp, x: Floats) -> Multipliers | None:
     near = nlp.local_optimum(problem, x, free, _ITERATIONS, nlp.Barrier.WARM, lambda: False).x
     values = problem.evaluate(near)
     is_same = abs(values[0] - value) <= _SAME_OPTIMUM * max(abs(value), 1e-3)
-    return multipliers_at(problem, near) if is_same and problem.violation(values) <= problem.tolerance.max() else None
+    if is_same and problem.violation(values) <= problem.tolerance.max() and (found := multipliers_at(problem, near)):
+        return found
+    # An interior-point method that stops at the gap leaves every row some slack.
+    found = multipliers_at(problem, x, trust=1.0)
+    return found if found is not None and found.slackness <= _SAME_OPTIMUM * abs(value) else None
 
 
 def prices_at(problem: Problem | None, x: Floats) -> Prices | str:

@@ -14,7 +14,6 @@ import pyscipopt
 
 from scip_gtri.api.arguments import Extras, check_kinds, echo_to
 from scip_gtri.api.best_few import best_few
-from scip_gtri.api.checking import verify
 from scip_gtri.api.display import Display, summary_lines
 from scip_gtri.api.duals import prices_at
 from scip_gtri.api.installation import install
@@ -45,7 +44,6 @@ from scip_gtri.support.arrays import Floats
 from scip_gtri.support.coroutine import Coroutine
 from scip_gtri.support.extras import require_extra
 from scip_gtri.support.loading import Stopwatch, loading_in
-from scip_gtri.support.messages import warn
 from scip_gtri.trees.models import NOT_INHERITED, Models, limits_of
 from scip_gtri.trees.session import Session
 
@@ -273,8 +271,6 @@ class Solve:
             "time_limit": min(limit.seconds, limits.seconds_left),
             "node_limit": int(min(nodes, 2**62)),
         }
-        if self.session.parameters.users_value("gtri/method") == "cycles":  # it takes no rows
-            options["method"] = AUTO
         with limits.loading(), closing(Solve(source, True, like=self, **options)) as other:
             if limit.objective < np.inf:
                 other.session.model.setObjlimit(limit.objective * (1.0 if other.problem else variants.problem.sense))
@@ -377,34 +373,14 @@ class Solve:
         return self.problem
 
     def _start(self, values: Mapping[str, float], is_partial: bool = False, is_saved: bool = False) -> list[Floats]:
-        """The solutions that it leads to. A model that is solved in place gets them at once.
-
-        A variable without a value is zero. If the start `is_partial`, it may also be left for us to choose.
-        """
+        """The solutions that it leads to. A model that is solved in place gets them at once."""
         model = self.session.model
-        verdict = verify(self.problem or model, values, model.feastol(), complete=True)
-        problem, points = self.problem or extract(model), [verdict.x] * verdict.feasible
-        names, original = distinct(problem.names), Original.of(problem, model.feastol())
-        given = np.array([name in values for name in names], bool)
-        own = np.array([name not in problem.helpers for name in names], bool) & ~original.reduced.eliminated
-        how, value = "feasible", verdict.objective
-        if not is_saved and (not verdict.feasible or (is_partial and (own & ~given).any())):
-            variants = self._variants(problem)
-            solve = None if variants.obstacle else partial(self.of_variant, variants)
-            with loading_in(self.limits.loading):
-                for x, way in Mending(original, solve, self.limits.seconds, self.limits.stopped).points(
-                    verdict.x, given
-                ):
-                    mended = verify(self.problem or model, by_name(problem, x), model.feastol())
-                    if mended.feasible and not (points and problem.sense * (mended.objective - value) >= 0):
-                        points, how, value = [*points, mended.x], way, mended.objective
-                    if points:
-                        break
-        if not points:
-            warn(f"the starting solution is not used, because it violates {verdict.worst} and could not be repaired")
-        elif not is_saved:
-            cause = "" if verdict.feasible or how == "completed" else f" It violated {verdict.worst}."
-            self._notes.append(f"The starting solution is {how}, with the objective {value:.9g}.{cause}")
+        variants = self._variants(self.problem or extract(model))
+        solve = None if variants.obstacle else partial(self.of_variant, variants)
+        mending = Mending(self.problem or model, variants.problem, model.feastol(), solve, self.limits)
+        with loading_in(self.limits.loading):
+            points, note = mending.solutions(values, is_partial, may_mend=not is_saved)
+        self._notes += [note] if points and not is_saved else []
         for x in points if self.problem is None else ():
             model.addSol(as_solution(model, x))
         return points

@@ -1,15 +1,21 @@
 """What becomes of a starting solution that is partial, or not quite feasible."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 
 import numpy as np
+import pyscipopt
 
+from scip_gtri.api.checking import verify
 from scip_gtri.api.variants import Change, Limit, SolveVariant
 from scip_gtri.problem.feasibility import snapped
+from scip_gtri.problem.points import by_name, distinct
+from scip_gtri.problem.problem import Problem
 from scip_gtri.problem.qcqp import Box
+from scip_gtri.search.limits import Limits
 from scip_gtri.search.original import Original
 from scip_gtri.support.arrays import Floats, Mask
+from scip_gtri.support.messages import warn
 from scip_gtri.support.threads import single_threaded
 
 _NODES, _SECONDS, _SHARE = 50, 5.0, 0.1
@@ -31,11 +37,46 @@ def _load_local_solver() -> ModuleType:
 
 class Mending:
     def __init__(
-        self, original: Original, solve: SolveVariant | None, seconds: float, stopped: Callable[[], bool]
+        self,
+        source: Problem | pyscipopt.Model,
+        problem: Problem,
+        feastol: float,
+        solve: SolveVariant | None,
+        limits: Limits,
     ) -> None:
-        """`seconds` is the time limit. Without `solve`, the model cannot be copied."""
-        self.original, self.solve, self.stopped = original, solve, stopped
-        self.limit = Limit(seconds=min(_SECONDS, _SHARE * seconds), nodes=_NODES)
+        """`problem` is the source's. Without `solve`, the model cannot be copied."""
+        self.source, self.problem, self.feastol, self.solve = source, problem, feastol, solve
+        self.original, self.stopped = Original.of(problem, feastol), limits.stopped
+        self.limit = Limit(seconds=min(_SECONDS, _SHARE * limits.seconds), nodes=_NODES)
+
+    def solutions(self, values: Mapping[str, float], is_partial: bool, may_mend: bool) -> tuple[list[Floats], str]:
+        """What the values lead to, and a line for the log.
+
+        A variable without a value is zero. If the start `is_partial`, it may also be left for us to choose.
+        """
+        problem, verdict = self.problem, verify(self.source, values, self.feastol, complete=True)
+        given, points = (
+            np.array([name in values for name in distinct(problem.names)], bool),
+            [verdict.x] * verdict.feasible,
+        )
+        own = (
+            np.array([name not in problem.helpers for name in problem.names], bool) & ~self.original.reduced.eliminated
+        )
+        how, value, is_open = (
+            "feasible",
+            verdict.objective,
+            not verdict.feasible or (is_partial and (own & ~given).any()),
+        )
+        for x, way in self._points(verdict.x, given) if may_mend and is_open else ():
+            mended = verify(self.source, by_name(problem, x), self.feastol)
+            if mended.feasible and not (points and problem.sense * (mended.objective - value) >= 0):
+                points, how, value = [*points, mended.x], way, mended.objective
+            if points:
+                break
+        if not points:
+            warn(f"the starting solution is not used, because it violates {verdict.worst} and could not be repaired")
+        cause = "" if verdict.feasible or how == "completed" else f" It violated {verdict.worst}."
+        return points, f"The starting solution is {how}, with the objective {value:.9g}.{cause}"
 
     def _with_fixed(self, x: Floats, fixed: Mask) -> Floats | None:
         if self.solve is None or not fixed.any() or fixed.all():
@@ -58,7 +99,7 @@ class Mending:
             found = search.improve([reduced.forward(x)], np.zeros(reduced.problem.function_count), np.inf)
         return None if found is None else self.original.checked(reduced.postsolve(found), repair=True)
 
-    def points(self, x: Floats, given: Mask) -> Iterator[tuple[Floats, str]]:
+    def _points(self, x: Floats, given: Mask) -> Iterator[tuple[Floats, str]]:
         """Points that meet the linear and quadratic rows, and how each came about; the most faithful first."""
         original, integer = self.original, self.original.qcqp.integer
         x, given = snapped(original.qcqp, x), given & ~original.reduced.eliminated

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from scip_gtri.methods import sdp
 from scip_gtri.presolve import catalogue
 from scip_gtri.problem.graphs import count_short_cycles
-from scip_gtri.problem.spins import Spins, is_spin_glass
+from scip_gtri.problem.spins import Spins, is_nearly_spin_glass
 from scip_gtri.search.method import Plan, Unfit
 from scip_gtri.search.structure import Structure
 from scip_gtri.trees.method import TreeMethod
@@ -45,12 +45,12 @@ class Cycles(TreeMethod):
     @classmethod
     def propose(cls, structure: Structure) -> Plan | Unfit:
         is_requested, plain = structure.parameter("gtri/method") == cls.name, structure.presolved(()).problem
-        if not is_requested and (plain.quadratic.sum() < _LEAST_VERTICES and plain.function_count == 1):
+        if sdp.is_linear_program(structure) or (plain.size < _LEAST_VERTICES and not is_requested):
             return Unfit()
         problem = (chain := structure.once(sdp.presolved_for_sdp)).problem
         if reason := sdp.lack_of_products(structure, problem) or sdp.needs_scip(structure, problem):
             return Unfit(reason * is_requested)
-        if not is_spin_glass(problem):
+        if not is_nearly_spin_glass(problem):
             return Unfit("the method cycles takes only binary models without rows" * is_requested)
         spins = Spins.of(problem)
         first, second = spins.first[spins.is_product], spins.second[spins.is_product]

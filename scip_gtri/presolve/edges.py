@@ -9,12 +9,12 @@ import numpy as np
 
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp, Terms
-from scip_gtri.problem.spins import Spins, is_spin_glass
+from scip_gtri.problem.spins import Spins, is_nearly_spin_glass
 from scip_gtri.support.arrays import Floats
 
 
 def add_variables(problem: Qcqp, context: Context) -> Step | None:
-    if not context.may_move or not is_spin_glass(problem):
+    if not context.may_move or not is_nearly_spin_glass(problem):
         return None
     spins, size = Spins.of(problem), problem.size
     count, (lower, upper) = len(spins.weight), problem.box

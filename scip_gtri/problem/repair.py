@@ -50,12 +50,13 @@ def _shortest_step(problem: Qcqp, x: Floats, unit: Floats, rows: Mask, wanted: F
     return unit * _load_lsmr()(matrix / norms[:, None], wanted[rows] / norms, atol=0, btol=0, maxiter=iterations)[0]
 
 
-def _units(problem: Qcqp, x: Floats) -> Floats:
+def units_at(problem: Qcqp, x: Floats) -> Floats:
+    """How far each variable may be expected to move; an integer does not."""
     return np.minimum(problem.box.upper - problem.box.lower, np.maximum(np.abs(x), 1.0)) * ~problem.integer
 
 
 def _by_newton(problem: Qcqp, x: Floats) -> Floats | None:
-    unit, held, equal = _units(problem, x), np.zeros(problem.function_count, bool), problem.lhs == problem.rhs
+    unit, held, equal = units_at(problem, x), np.zeros(problem.function_count, bool), problem.lhs == problem.rhs
     for _ in range(_STEPS):
         if not np.isfinite(x).all():
             return None
@@ -110,6 +111,6 @@ def _by_lp(problem: Qcqp, x: Floats) -> Floats | None:
 def repaired(problem: Qcqp, x: Floats, thorough: bool = False) -> Floats | None:
     """A feasible point near `x` with the same integers, if one is found."""
     x = snapped(problem, x)
-    if (point := _by_newton(problem, x)) is not None or not thorough or not _units(problem, x).any():
+    if (point := _by_newton(problem, x)) is not None or not thorough or not units_at(problem, x).any():
         return point
     return _by_lp(problem, x)

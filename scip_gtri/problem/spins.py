@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scip_gtri.problem.intervals import function_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
 from scip_gtri.support.tolerances import CANCELLATION
@@ -15,10 +16,19 @@ from scip_gtri.support.tolerances import CANCELLATION
 
 def is_spin_glass(problem: Qcqp) -> bool:
     """Whether it has no row, and an objective in integers that have two values each."""
-    used, box = problem.in_objective & problem.box.free, problem.box
-    if problem.function_count > 1 or not used.any():
+    return problem.function_count == 1 and is_nearly_spin_glass(problem)
+
+
+def is_nearly_spin_glass(problem: Qcqp) -> bool:
+    """The same, but it may have rows that forbid one point each, as in the search for the best few."""
+    used, box = (problem.in_objective | problem.in_rows) & problem.box.free, problem.box
+    if not (problem.in_objective & used).any() or not (problem.integer & (box.upper - box.lower == 1))[used].all():
         return False
-    return bool((problem.integer & (box.upper - box.lower == 1))[used].all())
+    is_long = np.diff(problem.start) == used.sum()
+    if not (is_long & problem.is_linear & (problem.rhs == np.inf))[1:].all():
+        return False
+    least = function_ranges(problem, box)[0]
+    return bool((problem.lhs <= least + problem.least_in_each(np.abs(problem.coef)))[1:].all())
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Spins:
 
     @staticmethod
     def of(problem: Qcqp) -> "Spins":
-        """For a problem that `is_spin_glass`; or one that was, before rows and their variables were added."""
+        """Of an objective in integers that have two values each."""
         used, (left, right, coef) = problem.in_objective & problem.box.free, problem.terms(0)
         variables, base = np.flatnonzero(used), problem.box.clip(np.zeros(problem.size))
         base[used] = problem.box.lower[used]

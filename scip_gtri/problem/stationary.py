@@ -4,7 +4,6 @@ Multipliers y belong to the minimised objective: its gradient is `J'y + reduced 
 optimum in its row's side, positive on a lower side and negative on an upper one.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from scip_gtri.problem.feasibility import excess
 from scip_gtri.problem.linear_program import Simplex
 from scip_gtri.problem.qcqp import ONE, Box, Qcqp
-from scip_gtri.problem.repair import repaired
+from scip_gtri.problem.repair import repaired, units_at
 from scip_gtri.problem.slopes import jacobian_at
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.loading import current_loading
@@ -39,6 +38,8 @@ class Multipliers(NamedTuple):
     rows: Floats
     """Of all functions; the objective's is zero."""
     reduced_costs: Floats
+    slackness: float
+    """What they say that the objective would gain, if the rows and bounds that carry them were met exactly."""
 
 
 @cache
@@ -64,15 +65,11 @@ def _solved(row: Ints, column: Ints, value: Floats, side: Floats) -> Floats | No
         return None
 
 
-def _units(problem: Qcqp, x: Floats) -> Floats:
-    return np.minimum(problem.box.upper - problem.box.lower, np.maximum(np.abs(x), 1.0)) * ~problem.integer
-
-
 class _Face:
     """The bounds and rows that a point meets, in units in which each variable and each row's gradient is about 1."""
 
     def __init__(self, problem: Qcqp, x: Floats, near: float) -> None:
-        (lower, upper), values, self.unit = problem.box, problem.evaluate(x), _units(problem, x)
+        (lower, upper), values, self.unit = problem.box, problem.evaluate(x), units_at(problem, x)
         self.x = np.where(x - lower <= near * self.unit, lower, np.where(upper - x <= near * self.unit, upper, x))
         self.free = (lower < self.x) & (self.x < upper) & ~problem.integer
         function, variable, slope = jacobian_at(problem, x)
@@ -143,7 +140,7 @@ def _strict(problem: Qcqp, tolerance: float) -> Qcqp:
 @np.errstate(all="ignore")  # a step that overflows is given up
 def polished(problem: Qcqp, x: Floats) -> Floats | None:
     """A point near the solution `x` that meets the rows closely and, in a small problem, is stationary."""
-    if not _units(problem, x).any():
+    if not units_at(problem, x).any():
         return x
     face, value = _Face(problem, x, ACTIVE), problem.objective(x)
     # Giving up the rows' tolerance may cost about what it has gained.
@@ -160,7 +157,7 @@ def polished(problem: Qcqp, x: Floats) -> Floats | None:
     return repaired(_strict(problem, 0.1 * CLEAN), x, thorough=True) if face.order <= MAX_DENSE else None
 
 
-def _by_lp(problem: Qcqp, x: Floats, unit: Floats, stopped: Callable[[], bool]) -> Floats | None:
+def _by_lp(problem: Qcqp, x: Floats, unit: Floats, trust: float) -> Floats | None:
     """Those of the best step within a small box, which are the ones that leave the least of the gradient."""
     (function, variable, slope), values = jacobian_at(problem, x), problem.evaluate(x)
     sizes = np.bincount(function, np.abs(slope) * unit[variable], problem.function_count)
@@ -169,38 +166,45 @@ def _by_lp(problem: Qcqp, x: Floats, unit: Floats, stopped: Callable[[], bool]) 
     matrix = csr_array((slope * unit[variable] / sizes[function], (function, variable)), shape=shape)
     # The point itself must be a solution, although it may miss a row by its tolerance.
     lhs, rhs = np.minimum(problem.lhs - values, 0.0) / sizes, np.maximum(problem.rhs - values, 0.0) / sizes
-    reach = Box(*(np.clip((end - x) / np.where(unit > 0, unit * _TRUST, np.inf), -1.0, 1.0) for end in problem.box))
+    reach = Box(*(np.clip((end - x) / np.where(unit > 0, unit * trust, np.inf), -1.0, 1.0) for end in problem.box))
     reach, cost = Box(*np.where(unit > 0, reach, 0.0)), matrix[[0]].toarray()[0]
-    simplex, zoom = Simplex(stopped), 1e3 / (np.abs(cost).max() or 1.0)
-    simplex.load(Entries.of(matrix[1:]), lhs[1:] / _TRUST, rhs[1:] / _TRUST, reach, cost * zoom)
+    simplex, zoom = Simplex(lambda: False), 1e3 / (np.abs(cost).max() or 1.0)
+    simplex.load(Entries.of(matrix[1:]), lhs[1:] / trust, rhs[1:] / trust, reach, cost * zoom)
     found = simplex.solve()
     return None if found is None else np.append(0.0, found.multipliers * sizes[0] / sizes[1:] / zoom)
 
 
-def _accepted(problem: Qcqp, x: Floats, unit: Floats, y: Floats) -> Multipliers | None:
+def _accepted(problem: Qcqp, x: Floats, unit: Floats, y: Floats, trust: float) -> Multipliers | None:
     """With the reduced costs, if the signs are right and the gradient is accounted for."""
     (function, variable, slope), values, count = jacobian_at(problem, x), problem.evaluate(x), problem.function_count
     sizes = np.bincount(function, np.abs(slope) * unit[variable], count)
     curvatures = np.abs(problem.coef) * unit[problem.left] * np.append(unit, 0.0)[problem.right]
     curvatures = np.bincount(problem.owner, curvatures, count)
-    holds = np.where(y > 0, values - problem.lhs, problem.rhs - values) <= _TRUST * sizes
+    holds = np.where(y > 0, values - problem.lhs, problem.rhs - values) <= trust * sizes
     y = np.where(holds & (sizes > _FLAT * curvatures), y, 0.0)
     parts = slope * np.append(1.0, -y[1:])[function]
     reduced, size = (np.bincount(variable, part, problem.size) for part in (parts, np.abs(parts)))
-    presses = (np.where(reduced > 0, x - problem.box.lower, problem.box.upper - x) <= _TRUST * unit) | (unit == 0)
+    presses = (np.where(reduced > 0, x - problem.box.lower, problem.box.upper - x) <= trust * unit) | (unit == 0)
     allowed = STATIONARY * (size * unit + 1e-2 * max((size * unit).max(), curvatures[0]))
     if (~presses & (np.abs(reduced) * unit > allowed)).any():
         return None
-    return Multipliers(y + 0.0, np.where(presses, reduced, 0.0))
+    reduced = np.where(presses, reduced, 0.0)
+    rooms = np.where(y > 0, values - problem.lhs, problem.rhs - values)[y != 0]
+    distances = np.where(reduced > 0, x - problem.box.lower, problem.box.upper - x)[(reduced != 0) & (unit > 0)]
+    slackness = np.abs(y[y != 0]) @ rooms + np.abs(reduced[(reduced != 0) & (unit > 0)]) @ distances
+    return Multipliers(y + 0.0, reduced, float(slackness))
 
 
 @np.errstate(all="ignore")
-def multipliers_at(problem: Qcqp, x: Floats, stopped: Callable[[], bool] = lambda: False) -> Multipliers | None:
-    """None if the point is not stationary, or its rows' gradients cannot show that it is."""
+def multipliers_at(problem: Qcqp, x: Floats, trust: float = _TRUST) -> Multipliers | None:
+    """None if the point is not stationary, or its rows' gradients cannot show that it is.
+
+    A row or a bound counts as binding within `trust`, in each variable's unit.
+    """
     face, y = _Face(problem, x, ACTIVE), np.zeros(problem.function_count)
     if face.problem.function_count > 1 and (found := face.step(None, descends=True)) is not None:
         y[face.held] = found[1]
-    if (accepted := _accepted(problem, x, face.unit, y)) is not None or problem.function_count == 1:
+    if (accepted := _accepted(problem, x, face.unit, y, trust)) is not None or problem.function_count == 1:
         return accepted
-    by_lp = _by_lp(problem, x, face.unit, stopped)
-    return None if by_lp is None else _accepted(problem, x, face.unit, by_lp)
+    by_lp = _by_lp(problem, x, face.unit, trust)
+    return None if by_lp is None else _accepted(problem, x, face.unit, by_lp, trust)

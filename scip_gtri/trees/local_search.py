@@ -106,6 +106,7 @@ class LocalSearching:
 
     def _try(self, starts: list[Floats], multipliers: Floats | None = None, free: bool = False) -> bool:
         search, run, before = self.search, self.run, self.search.work
+        starts = [start[: search.problem.size] for start in starts]  # without what was added for the relaxation
         if multipliers is None:
             multipliers = np.zeros(search.problem.function_count)
         if not free and self._depth > 0 and self.statistics.calls % 2 and not isinstance(search.method, SpinSearch):
@@ -129,6 +130,6 @@ class LocalSearching:
         """Better points tend to lie near good ones, so a small part of each start replaces the incumbent's."""
         if not self.model.getNSols():
             return starts
-        best = self.chain.forward(self.run.solutions.original_point(self.model.getBestSol()))
+        best = self.chain.forward(self.run.solutions.original_point(self.model.getBestSol()))[: len(starts[0])]
         random = self.search.random
         return [np.where(random.random(len(best)) < random.uniform(0.05, 0.4), start, best) for start in starts[::-1]]

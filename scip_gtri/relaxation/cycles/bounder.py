@@ -64,12 +64,12 @@ class _Guide:
 
 
 class CycleBounder(Bounder):
-    splits_any_range = False
-
     def __init__(self, setting: Setting) -> None:
         self.setting, self.gate, self.spins = setting, setting.gate, (spins := Spins.of(setting.problem))
         self._separator = Separator(spins.first, spins.second, spins.count, np.random.default_rng(0))
         self._edges = slice(setting.problem.size - len(spins.weight), None)
+        self.splits_any_range = setting.problem.function_count > len(spins.weight) + 1
+        """Once the edges are fixed, only a row that forbids a point can tell the vertices' values apart."""
         self._unit = float(np.abs(spins.weight).mean())
         paid = spins.error + setting.problem.tolerance[0] + 4 * EPSILON * abs(spins.offset)
         self._offset = spins.offset - float(paid)
@@ -77,11 +77,15 @@ class CycleBounder(Bounder):
     def _propagated(self, box: Box) -> Box | None:
         """A path of fixed edges fixes the edge between its ends. Each vertex has a copy for each spin."""
         spins, lower, upper = self.spins, box.lower.copy(), box.upper.copy()
-        fixed = np.flatnonzero(lower[self._edges] == upper[self._edges])
-        i, j = 2 * spins.first[fixed], 2 * spins.second[fixed] + (lower[self._edges][fixed] == 0)
+        # A vertex's variable counts as an edge to the root, whose two values are those of its base and one more.
+        variables = np.append(np.arange(self._edges.start, len(lower)), spins.variables)
+        first = 2 * np.append(spins.first, np.full(spins.count - 1, spins.count - 1))
+        second = 2 * np.append(spins.second, np.arange(spins.count - 1))
+        base, fixed = spins.base[variables], lower[variables] == upper[variables]
+        i, j = first[fixed], second[fixed] + (lower[variables] == base)[fixed]
         label = linked(np.append(i, i ^ 1), np.append(j, j ^ 1), 2 * spins.count)
-        lower[self._edges][label[2 * spins.first] == label[2 * spins.second]] = 1.0
-        upper[self._edges][label[2 * spins.first] == label[2 * spins.second + 1]] = 0.0
+        agree, differ = label[first] == label[second], label[first] == label[second + 1]
+        lower[variables[agree]], upper[variables[differ]] = base[agree] + 1, base[differ]
         self.work += 100 + 0.05 * len(spins.weight)
         return self.gate.narrow(box, Box(lower, upper), DERIVED_BOUNDS)
 
@@ -159,6 +163,7 @@ class CycleBounder(Bounder):
         cluster = linked(spins.first[decided], spins.second[decided], spins.count)
         i, j = cluster[spins.first], cluster[spins.second]
         pressure = np.bincount(np.append(i, j), np.tile(doubt, 2), spins.count)
-        misjudged = np.abs(reduced) + reduced * m  # this alone is left where the point is a cut
+        # This alone is left where the point is a cut. If the bound has that right too, the cheapest change is tried.
+        misjudged = np.abs(reduced) + reduced * m + 1e-3 * self._unit**2 / (self._unit + np.abs(reduced))
         scores = (1 - m * m) * np.sqrt(pressure[i] * pressure[j]) * (i != j) + 1e-3 * (doubt + misjudged)
         return split_at(box, self._edges.start + int(np.where(free, scores, -1.0).argmax()), 0.5, 0.0)
