@@ -1,8 +1,10 @@
 """Gurobi's general constraints hold exactly, in both formats."""
 
+import io
 import itertools
 import math
 import random
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -71,8 +73,10 @@ def test_against_enumeration(function, sign, tmp_path):
 def test_a_solution_needs_only_the_files_variables(function, point, wrong, tmp_path):
     path = saved(tmp_path, lp_text(function))
     assert solve(path, start=point, node_limit=0).objective is not None
-    with pytest.warns(match="starting solution is not used"):
-        solve(path, start=point | {"z": wrong}, node_limit=0)
+    log = io.StringIO()
+    mended = solve(path, start=point | {"z": wrong}, node_limit=0, log=log).solution
+    assert any(abs(mended[name] - value) > 0.1 for name, value in (point | {"z": wrong}).items())
+    assert re.search("starting solution is (repaired|.*completed)", log.getvalue())
 
 
 def test_written_solutions_pass_the_check(tmp_path):

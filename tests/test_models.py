@@ -174,12 +174,13 @@ def test_a_large_sparse_model_is_not_made_dense(tmp_path):
     assert (result.status, result.objective) == ("optimal", 0)
 
 
-def test_a_start_is_the_first_incumbent():
+def test_a_start_is_the_first_incumbent(caplog):
     best = solve(INSTANCES / "unitbox_25.lp")
     result = solve(INSTANCES / "unitbox_25.lp", start=best.solution, node_limit=0)
     assert result.objective == pytest.approx(best.objective)
-    with pytest.warns(scip_gtri.InputWarning, match="violates the upper bound of x1"):
-        solve(INSTANCES / "unitbox_10.lp", start={"x1": 1.5})
+    with caplog.at_level(logging.INFO, "scip_gtri"):
+        assert solve(INSTANCES / "unitbox_10.lp", start={"x1": 1.5}, node_limit=0).solution["x1"] == 1
+    assert "moved to its variables' domains and completed" in caplog.text
     with pytest.raises(scip_gtri.InputError, match="'y1', which is not a variable"):
         solve(INSTANCES / "unitbox_10.lp", start={"y1": 1.0})
 

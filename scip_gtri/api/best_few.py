@@ -133,11 +133,8 @@ def _in_integers(
 
 def _local_optima(state: SearchState, best: Point, met: list[Point], wanted: int, own: Mask) -> list[Point]:
     original, nlp, stopped = state.original, _load_local_solver(), state.limits.stopped
-    reduced, random = (
-        original.reduced,
-        np.random.default_rng(state.structure.parameter("randomization/randomseedshift")),
-    )
-    problem, found = reduced.problem, [best]
+    random = np.random.default_rng(state.structure.parameter("randomization/randomseedshift"))
+    reduced, problem, found = original.reduced, original.reduced.problem, [best]
     width, center = problem.box.upper - problem.box.lower, reduced.forward(best.x)
     unit = np.minimum(width, np.maximum(np.abs(center), 1.0))
     ends = np.where(np.isfinite(problem.box), problem.box, (center - unit, center + unit))

@@ -55,18 +55,10 @@ class Mending:
         A variable without a value is zero. If the start `is_partial`, it may also be left for us to choose.
         """
         problem, verdict = self.problem, verify(self.source, values, self.feastol, complete=True)
-        given, points = (
-            np.array([name in values for name in distinct(problem.names)], bool),
-            [verdict.x] * verdict.feasible,
-        )
-        own = (
-            np.array([name not in problem.helpers for name in problem.names], bool) & ~self.original.reduced.eliminated
-        )
-        how, value, is_open = (
-            "feasible",
-            verdict.objective,
-            not verdict.feasible or (is_partial and (own & ~given).any()),
-        )
+        given = np.array([name in values for name in distinct(problem.names)], bool)
+        own = np.array([name not in problem.helpers for name in problem.names], bool)
+        is_open = not verdict.feasible or (is_partial and (own & ~given & ~self.original.reduced.eliminated).any())
+        points, how, value = [verdict.x] if verdict.feasible else [], "feasible", verdict.objective
         for x, way in self._points(verdict.x, given) if may_mend and is_open else ():
             mended = verify(self.source, by_name(problem, x), self.feastol)
             if mended.feasible and not (points and problem.sense * (mended.objective - value) >= 0):
@@ -75,7 +67,7 @@ class Mending:
                 break
         if not points:
             warn(f"the starting solution is not used, because it violates {verdict.worst} and could not be repaired")
-        cause = "" if verdict.feasible or how == "completed" else f" It violated {verdict.worst}."
+        cause = "" if verdict.feasible or how.endswith("completed") else f" It violated {verdict.worst}."
         return points, f"The starting solution is {how}, with the objective {value:.9g}.{cause}"
 
     def _with_fixed(self, x: Floats, fixed: Mask) -> Floats | None:
@@ -102,10 +94,11 @@ class Mending:
     def _points(self, x: Floats, given: Mask) -> Iterator[tuple[Floats, str]]:
         """Points that meet the linear and quadratic rows, and how each came about; the most faithful first."""
         original, integer = self.original, self.original.qcqp.integer
-        x, given = snapped(original.qcqp, x), given & ~original.reduced.eliminated
+        asked, x, given = x, snapped(original.qcqp, x), given & ~original.reduced.eliminated
+        moved = "moved to its variables' domains and " if (np.abs(x - asked)[given] > self.feastol).any() else ""
         is_partial = bool((~given & ~original.reduced.eliminated).any())
         tries: list[tuple[Callable[[], Floats | None], str]] = [
-            (lambda: self._with_fixed(x, given) if is_partial else None, "completed"),
+            (lambda: self._with_fixed(x, given) if is_partial else None, f"{moved}completed"),
             (lambda: None if is_partial else original.checked(x, repair=True, thorough=True), "repaired"),
             (lambda: self._by_local_solve(x), "repaired by a local solve"),
             (lambda: self._with_fixed(x, given & integer), "repaired, with its integers kept"),

@@ -48,10 +48,12 @@ def near(model: pyscipopt.Model, problem: Problem, x: Floats) -> Problem | None:
         if kind in _CHOICES:
             is_indicator = kind == "indicator"
             held = [scip.lib.SCIPgetSlackVarIndicator(constraint)] if is_indicator else scip.variables_of(constraint)
-            zeros = [i for pointer in held if abs(x[i := place[pointer]]) <= FEASTOL]
+            # What has no place is a binary's negation, which is fixed with the integers.
+            zeros = [i for pointer in held if pointer in place and abs(x[i := place[pointer]]) <= FEASTOL]
             lower[zeros] = upper[zeros] = x[zeros]
         elif kind == "nonlinear" and constraint not in problem.row_pointers:
-            pointers = scip.variables_of(constraint)
+            if not place.keys() >= set(pointers := scip.variables_of(constraint)):
+                return None
             members = np.array([place[pointer] for pointer in pointers], int)
             value, slopes, lhs, rhs = _slopes(scip, constraint, pointers, x[members])
             if not np.isfinite(slopes).all():
