@@ -79,12 +79,12 @@ def test_mended_multipliers_are_offered_for_the_bound_that_they_prove_without_an
     engine.advance(3)
     engine.separate(0.0)
     engine.advance(3)
-    (proof,) = engine.proofs(-np.inf, thorough=False)
+    (proof,), reach = engine.proofs(-np.inf, thorough=False)
     with mock.patch.object(np.linalg, "eigh", side_effect=AssertionError):
         bound = certify(sdp, proof)
     assert bound <= problem.evaluate(point)[0]
-    assert list(engine.proofs(bound, thorough=False))
-    assert not list(engine.proofs(bound + 1e-5 * sdp.scale, thorough=False))
+    assert engine.proofs(bound, thorough=False)[0] and reach == pytest.approx(bound, abs=1e-5 * sdp.scale)
+    assert not engine.proofs(bound + 1e-5 * sdp.scale, thorough=False)[0]
 
 
 @pytest.mark.parametrize("depth", 10.0 ** np.arange(-17, 0, 2))

@@ -98,3 +98,11 @@ def test_without_numbas_private_parts_its_public_ones_serve(call, tmp_path):
     assert call("outer", f"{OTHER_NUMBA}; {FULL_DISK}") == (7, True)
     assert [call("outer", OTHER_NUMBA) for _ in range(2)] == [(7, True), (7, False)]
     assert list(tmp_path.glob("__pycache__/*.nbi"))
+
+
+def test_a_users_generated_function_compiles_beside_ours():
+    import numba
+
+    import scip_gtri.support.jit  # noqa: F401
+
+    assert numba.njit(eval("lambda x: x + 1", {}))(1) == 2

@@ -23,8 +23,8 @@ _SCANNED = 90
 """Enough variables for a SCIP model's terms to be read by a kernel."""
 
 
-def _with_sums(size: int, lines: np.ndarray, integer: bool) -> Qcqp:
-    rows = [Row(Terms.dense(np.zeros((size, size)), line), 1.0, 1.0) for line in lines]
+def _with_sums(size: int, lines: np.ndarray, integer: bool, least: float = 1.0) -> Qcqp:
+    rows = [Row(Terms.dense(np.zeros((size, size)), line), least, 1.0) for line in lines]
     box = Box(np.zeros(size), np.ones(size))
     return Qcqp.build(generate.boxqp(size, 1.0, 1).terms(0), rows, box, np.full(size, integer))
 
@@ -42,6 +42,7 @@ def _models() -> Iterator[tuple[Qcqp, dict[str, Any]]]:
     yield rows, {"relaxing/gtri/maxorder": 10}
     yield replace(generate.boxqp(40, 0.2, 1), integer=np.ones(40, bool)), {"gtri/method": "cycles"}
     yield _with_sums(12, np.ones((1, 12)), True), {}
+    yield _with_sums(12, np.ones((1, 12)), False, least=0.5), {}
     yield generate.boxqp(15, 0.4, 1), {"gtri/method": "cuts"}
     yield generate.unitbox(10, 10, 1.0, 1), {"gtri/method": "qcr"}
     yield generate.boxqp(8, 1.0, 1), {"relaxing/gtri/backend": "clarabel"}

@@ -42,37 +42,45 @@ def decode(code: int, members: Ints, signs: Floats) -> None:
         code >>= 12
 
 
-@subroutine
-def _grow(table: Floats, seed: int, members: Ints, signs: Floats) -> float:
-    """Add two members to a triangle, then swap each in turn for the best outsider; return the violation."""
-    a, b, c, sb, sc = triangles.decode(seed)
-    sa, d, sd, e, se, unchanged = 1.0, c, 0.0, c, 0.0, 0
-    for _ in range(2 + _SWAPS):
-        best = strongest(table, (a, b, c, d), (sa, sb, sc, sd))
-        unchanged = unchanged + 1 if best >> 1 == e else 0
-        a, b, c, d, e = best >> 1, a, b, c, d
-        sa, sb, sc, sd, se = 1.0 - 2.0 * (best & 1), sa, sb, sc, sd
-        if unchanged == 4:
-            break
-    members[0], members[1], members[2], members[3], members[4] = a, b, c, d, e
-    signs[0], signs[1], signs[2], signs[3], signs[4] = sa, sb, sc, sd, se
-    slack = 1.0
-    for j in range(5):
-        for i in range(j):
-            slack += 0.5 * signs[i] * signs[j] * table[members[i], members[j]]
-    return -slack
+@builder
+def _grow(table: Floats, members: Ints, signs: Floats) -> None:
+    """Add two members to each triangle, then swap each in turn for the best outsider, until none changes.
+
+    All rows take a step before any takes the next, so that the processor need not wait for a step's result.
+    """
+    growing, unchanged, count = np.empty(len(members), np.int64), np.zeros(len(members), np.int64), len(members)
+    for row in range(count):
+        growing[row] = row
+    for step in range(3, 5 + _SWAPS):
+        a, b, c, d, e, left = (step + 1) % 5, (step + 2) % 5, (step + 3) % 5, (step + 4) % 5, step % 5, 0
+        for place in range(count):
+            row = growing[place]
+            others = members[row, a], members[row, b], members[row, c], members[row, d]
+            best = strongest(table, others, (signs[row, a], signs[row, b], signs[row, c], signs[row, d]))
+            unchanged[row] = (unchanged[row] + 1) * (best >> 1 == members[row, e])
+            members[row, e], signs[row, e], growing[left] = best >> 1, 1 - 2 * (best & 1), row
+            left += unchanged[row] < 4
+        count = left
 
 
 @kernel
 def separate(table: Floats, seeds: Ints, turn: int, tries: int, known: Ints, limit: int, tolerance: float) -> Ints:
     """Up to `limit` new violated rows, grown from `tries` of the seed triangles. Each turn takes other seeds."""
     tries = min(tries, len(seeds))
+    members, signs = np.empty((tries, 5), np.int64), np.zeros((tries, 5))
+    for row in range(tries):
+        i, j, k, p, q = triangles.decode(seeds[(turn * tries + row) * _PRIME % len(seeds)])
+        members[row, 0], members[row, 1], members[row, 2], members[row, 3], members[row, 4] = k, j, i, k, k
+        signs[row, 0], signs[row, 1], signs[row, 2] = q, p, 1.0
+    _grow(table, members, signs)
     codes, depths, seen, count = np.empty(tries, np.int64), np.empty(tries), hashed(known, tries), 0
-    members, signs = np.empty(5, np.int64), np.empty(5)
-    for number in range(turn * tries, (turn + 1) * tries):
-        depth = _grow(table, seeds[number * _PRIME % len(seeds)], members, signs)
+    for row in range(tries):
+        depth = -1.0
+        for j in range(5):
+            for i in range(j):
+                depth -= 0.5 * signs[row, i] * signs[row, j] * table[members[row, i], members[row, j]]
         if depth > tolerance:
-            code = encode(members, signs)
+            code = encode(members[row], signs[row])
             slot = slot_of(seen, code)
             if seen[slot] == FREE:
                 seen[slot], codes[count], depths[count] = code, code, depth

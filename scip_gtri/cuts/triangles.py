@@ -61,7 +61,9 @@ def entries(codes: Ints) -> tuple[Ints, Floats]:
 def table_of(moments: Floats, order: int) -> Floats:
     """A packed moment matrix as the searches need it: in single precision, with NaN on the diagonal and as padding."""
     width = -(-order // LANES) * LANES
-    table = np.empty((width, width), np.float32)
+    memory = np.empty(width * width + LANES, np.float32)
+    first = -np.int64(memory.ctypes.data) // 4 % LANES  # rows that start on a cache line are read faster
+    table = memory[first : first + width * width].reshape(width, width)
     for j in range(width):
         known = j if j < order else 0
         part = moments[packed(0, known) :]

@@ -84,6 +84,13 @@ def place(columns: Columns, x: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 @subroutine
+def keep(values: Floats | Ints, copy: Floats | Ints) -> None:
+    """As `copy[:] = values`, which takes Numba seconds to compile."""
+    for entry in range(len(values)):
+        copy[entry] = values[entry]
+
+
+@subroutine
 def missed(value: float, lhs: float, rhs: float) -> float:
     return max(lhs - value, value - rhs, 0.0)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scip_gtri.heuristics.columns import Columns, columns_of, hessian_of
+from scip_gtri.heuristics.columns import Columns, columns_of, hessian_of, keep
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.jit import kernel, subroutine
@@ -109,10 +109,13 @@ def _descend(
                     if amount <= 0 or gain_of(hessian, gradient, members, steps) <= best:
                         continue
                     share = _room(columns, rows, values, members, steps, change)
-                    steps *= share
+                    for k in range(4):
+                        steps[k] *= share
                     gain = gain_of(hessian, gradient, members, steps)
                     if gain > best and (share == 1 or not (integer[i] or closed)):
-                        best, best_members[:], best_steps[:] = gain, members, steps
+                        best = gain
+                        keep(members, best_members)
+                        keep(steps, best_steps)
                 if best > least:
                     apply(hessian, gradient, x, best_members, best_steps)
                     for k in range(4):

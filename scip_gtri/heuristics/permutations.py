@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scip_gtri.heuristics.columns import hessian_of
+from scip_gtri.heuristics.columns import hessian_of, keep
 from scip_gtri.heuristics.exchange import MAX_SIZE, apply, gain_of
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints
@@ -37,7 +37,8 @@ def _search(
             seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
             banned[members[k]] = turn + count // 2 + (seed >> 8) % (count + 1)
         if value < best_value - 1e-9:
-            best[:], best_value, last = x, value, turn
+            keep(x, best)
+            best_value, last = value, turn
     return best, turn
 
 

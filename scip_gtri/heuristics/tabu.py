@@ -7,7 +7,7 @@ objective is the largest of several functions, its variable is held just below t
 
 import numpy as np
 
-from scip_gtri.heuristics.columns import Columns, columns_of, missed, move, place, sides_of, typical_slopes
+from scip_gtri.heuristics.columns import Columns, columns_of, keep, missed, move, place, sides_of, typical_slopes
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
@@ -66,7 +66,8 @@ def _search(
             x[level] += step
             move(columns, level, step, slope, values)
         if violated == 0 and values[0] < best_value - 1e-11 * abs(values[0]):
-            best[:], best_value, last = x, values[0], count
+            keep(x, best)
+            best_value, last = values[0], count
         if violated == 0 and level >= 0:
             if x[level] == limit:
                 break

@@ -154,6 +154,13 @@ class Shape:
         basis[1:, 0] = self.origin[1:]
         return basis
 
+    @cached_property
+    def inverse(self) -> Floats:
+        """The matrix that gives (1, size * w) from (1, s)."""
+        inverse = np.diag(way := np.where(self.origin == 0, 1.0, -self.origin))
+        inverse[1:, 0] = -(way * self.origin)[1:]
+        return inverse
+
 
 class Allowance(NamedTuple):
     """By how much a point that uses the rows' tolerance may undercut a bound. No other point ever does."""
@@ -197,6 +204,11 @@ class Sdp:
     @property
     def empty(self) -> bool:
         return self.offset == np.inf
+
+    @property
+    def has_only_cuts(self) -> bool:
+        """As for max-cut or a QP on a box. The multipliers of rows settle far more slowly than those of cuts."""
+        return not len(self.rows.keys)
 
     @cached_property
     def scale(self) -> float:

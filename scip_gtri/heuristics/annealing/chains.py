@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.heuristics.annealing.schedule import Walk
-from scip_gtri.heuristics.columns import Columns, columns_of, missed, move, place, sides_of, typical_slopes
+from scip_gtri.heuristics.columns import Columns, columns_of, keep, missed, move, place, sides_of, typical_slopes
 from scip_gtri.problem.qcqp import Qcqp
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
@@ -124,8 +124,7 @@ def _adapt_prices(rows: _Rows, state: _State, least: Floats) -> None:
         price[row] = max(price[row] * _FALL, least[row])
     if holds and values[0] < best[-1]:
         best[-1] = values[0]
-        for variable in range(len(x)):
-            best[variable] = x[variable]
+        keep(x, best)
 
 
 @kernel

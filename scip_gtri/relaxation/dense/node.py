@@ -30,6 +30,8 @@ _HASTE, _PERTURBED_HASTE = 1.8, 1.0
 
 Iterations are better spent in the children than on a bound that will not prune.
 """
+_FIXING_HASTE = 0.5
+"""Both values above are multiplied by this in a problem with integers and rows, where a good bound fixes many."""
 _ROOT_HASTE = 0.1
 """This sets `Goal.haste` at the root, where an accurate bound is worth more iterations."""
 _PIN_SAFETY = 0.1
@@ -123,6 +125,7 @@ class NodeBounder(Bounder):
         self._at_an_end = optimal_at_an_end(problem)
         self._has_linear_rows = problem.has_linear_rows
         self._binary_share = 0.5
+        self._haste = _FIXING_HASTE if problem.has_integers and problem.function_count > 1 else 1.0
         self._zeros = None if self._provable else zero_products(problem)
         self._allowance, self._work_before = Allowance(), 0.0
 
@@ -151,7 +154,7 @@ class NodeBounder(Bounder):
         goal = Goal(
             incumbent.target,
             options.accuracy,
-            _ROOT_HASTE if parent is None else _HASTE,
+            _ROOT_HASTE if parent is None else _HASTE * self._haste,
             limit,
             self.stopped,
             self._report if parent is None and self.on_rise is not None else None,
@@ -300,7 +303,7 @@ class NodeBounder(Bounder):
             goal = Goal(
                 incumbent.target,
                 self.options.accuracy,
-                _PERTURBED_HASTE,
+                _PERTURBED_HASTE * self._haste,
                 _PERTURBED_ITERATIONS,
                 self.stopped,
             )

@@ -139,7 +139,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         function = started.data["dispatcher"].py_func
-        if not function.__module__.startswith("scip_gtri"):
+        if not str(function.__module__).startswith("scip_gtri."):  # a user's generated function has no module
             return
         self.count += 1
         if self.count == 1:

@@ -206,7 +206,7 @@ class CornerEngine:
         self.vectors.push[:] = self.vectors.cost - left
         self.limits.weight[0] = self.vectors.push[0]
         slack = left if start.slack is None else self.expansion.T @ start.slack * self.unit / penalty
-        inverse = self.shape.size[:, None] * np.linalg.inv(self.shape.basis)
+        inverse = self.shape.inverse
         moments = (inverse @ tables.matrix(start.moments) @ inverse.T)[tables.row, tables.column]
         self.vectors.state[:] = np.append(moments, start.moments[tables.size :]) / self.unit - slack
 
@@ -244,14 +244,14 @@ class CornerEngine:
         codes = np.append(cuts.codes, self.floor_codes)
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
-    def proofs(self, needed: float, thorough: bool) -> list[Multipliers]:
+    def proofs(self, needed: float, thorough: bool) -> tuple[list[Multipliers], float]:
         """The multipliers to certify. They need no shift, since the certificate works in the shape's coordinates."""
-        return [self.multipliers()]
+        return [self.multipliers()], -np.inf
 
     def iterate(self) -> Iterate:
         tables, primal = self.sdp.frame.packing, self.vectors.primal
         slack = (primal - self.vectors.state) * self.penalty / self.unit
-        inverse = self.shape.size[:, None] * np.linalg.inv(self.shape.basis)
+        inverse = self.shape.inverse
         slack[: tables.size] = tables.coefficients(inverse.T @ tables.form(slack) @ inverse)
         moments = self.expansion @ (primal * self.unit)
         return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, self.multipliers(), slack, self.factor)

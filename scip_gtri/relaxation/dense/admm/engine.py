@@ -1,6 +1,5 @@
 """One relaxation in the engine's coordinates, and the way back to ordinary ones."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,16 +17,17 @@ from scip_gtri.support.sparse import Entries
 _PENALTY, _PENALTY_ORDERS = 0.6, (40, 360)
 """This is ADMM's initial penalty for an objective whose norm equals the matrix's order.
 
-Between these orders it grows with the order's root, since there are ever more cuts whose multipliers must build up.
+With cuts alone it grows with the order's root between these orders, as ever more multipliers must build up.
 """
 _FIRST_PROJECTIONS = 3
 """An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
 _CUTS_PER_VARIABLE = 10, 20
 """A round adds at most this many cuts per matrix row: the first up to order 100, the second from order 200 on."""
-_SEEDS_PER_VARIABLE = 12
+_SEEDS_PER_VARIABLE = 8
 """One round tries to grow five-point rows from at most this many active cuts per row of the moment matrix."""
 _PENTAGONS_PER_VARIABLE = 6
 """One round adds at most this many five-point rows per row of the moment matrix."""
+
 
 _NO_CUTS = np.empty(0, np.int64)
 _NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
@@ -114,8 +114,7 @@ def _set_up(
     scales, unit = coordinates(objective, order)
     for entry in range(size):
         squares += objective[entry] * unit[entry] * objective[entry] * unit[entry]
-    growth = np.sqrt(min(max(order, _PENALTY_ORDERS[0]), _PENALTY_ORDERS[1]) / _PENALTY_ORDERS[0])
-    penalty = factor * _PENALTY * growth * (np.sqrt(squares) if squares > 0 else 1.0) / order
+    penalty = factor * (np.sqrt(squares) if squares > 0 else 1.0) / order
     rows = polyhedron.unit_rows(entries, lower, upper, unit)
     for row in range(len(lower)):
         if abs(lower[row] if of_rows[row] > 0 else upper[row]) < np.inf:
@@ -151,11 +150,12 @@ class Engine:
         self._dual = -np.inf
         self._multipliers: Multipliers | None = None
         residual = dual_residual(sdp, dual)[0]
+        growth = (min(max(frame.order, _PENALTY_ORDERS[0]), _PENALTY_ORDERS[1]) / _PENALTY_ORDERS[0]) ** 0.5
         self.scales, self.unit, self.penalty, self.rows, self.diagonal, self.vectors = _set_up(
             sdp.objective,
             sdp.binary,
             (rows.entries, rows.lower, rows.upper),
-            self.factor,
+            self.factor * _PENALTY * (growth if sdp.has_only_cuts else 1.0),
             (first.moments, residual if first.slack is None else first.slack),
             (residual, dual.rows, dual.diagonal),
         )
@@ -200,7 +200,7 @@ class Engine:
         wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
         point = self.vectors.primal, self.unit, order
         self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
-        if sdp.pentagons:
+        if sdp.pentagons and (sdp.has_only_cuts or len(self.cuts.codes) - kept < wanted):
             self._turn, active = self._turn + 1, self.cuts.codes[:kept]
             known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
@@ -216,19 +216,19 @@ class Engine:
         )
         return self._multipliers
 
-    def proofs(self, needed: float, thorough: bool) -> Iterator[Multipliers]:
-        """The multipliers that are worth certifying, just after an `advance`.
+    def proofs(self, needed: float, thorough: bool) -> tuple[list[Multipliers], float]:
+        """The multipliers that are worth certifying just after an `advance`, and a bound that they should give.
 
         The first have the diagonal's lowered until the dual slack is PSD on the face. Their bound is known
         beforehand and about as good as any, and one Cholesky factorisation proves it.
         """
         slack = self.sdp.frame.packing.of_same_norm(self.vectors.cost - self.vectors.push)
         shift = self.penalty * least_eigenvalue(projected(slack, self.normals))
-        if not self._dual + shift * (self.scales @ self.scales) < needed:
+        proofs, reach = [], self._dual + shift * float(self.scales @ self.scales)
+        if not reach < needed:
             dual = self.multipliers()
-            yield replace(dual, diagonal=dual.diagonal + shift * self.diagonal.limit)
-        if thorough:
-            yield self.multipliers()
+            proofs.append(replace(dual, diagonal=dual.diagonal + shift * self.diagonal.limit))
+        return [*proofs, self.multipliers()] if thorough else proofs, reach
 
     def iterate(self) -> Iterate:
         sdp, primal, state = self.sdp, self.vectors.primal, self.vectors.state

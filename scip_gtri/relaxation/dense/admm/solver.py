@@ -1,7 +1,6 @@
 """When the engine separates, certifies and stops."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,14 +14,16 @@ from scip_gtri.relaxation.dense.transfer import transfer
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Solution
 from scip_gtri.relaxation.work import iteration_work
 
-_ROUND, _HASTY_ROUND = 20, 10
-"""The engine runs this many iterations between two separation rounds. Early on, it is cuts that the bound lacks."""
-_HASTE = 2.0
-"""This multiplies `Goal.haste`. The children take up the iterate, so little is lost by stopping soon."""
-_ROUNDS_PER_REFRESH = 25
+_ROUND = 20
+"""The engine runs this many iterations between two separation rounds."""
+_CUT_ROUND, _CUT_HASTE = 12, 2.5
+"""With cuts alone, it is cuts that the bound lacks. So a solve in haste has shorter rounds, and more haste."""
+_ROUNDS_PER_REFRESH = 40
 """The tracked eigenvectors are recomputed exactly once in this many rounds."""
-_MISSES_PER_REFRESH = 4
+_MISSES_PER_REFRESH = 12
 """Once in this many certificates that fall short, the slower kind is tried and the eigenvectors are recomputed."""
+_CATCHING_UP = 0.5
+"""In a round, the certified bound's lag behind the estimate hardly ever shrinks to less than this share."""
 _CLOSING = 0.5
 """The penalty is multiplied by this once the estimate passes the target, so the certificate catches up sooner."""
 _REPORT_WORK = 5e5
@@ -52,11 +53,19 @@ class _Best:
     def __init__(self, sdp: Sdp) -> None:
         self.sdp, self.bound = sdp, -np.inf
         self.proof: Multipliers | None = None
+        self._lag = 0.0
 
-    def consider(self, proofs: Iterable[Multipliers]) -> None:
+    def attempt(self, engine: Engine | CornerEngine, estimate: float, needed: float, thorough: bool) -> None:
+        """Certify the engine's multipliers, unless the last ones lagged so far that these will hardly do."""
+        self._lag *= _CATCHING_UP
+        if estimate - self._lag < needed and not thorough:
+            return
+        proofs, reach = engine.proofs(needed, thorough)
         for proof in proofs:
             if (value := certify(self.sdp, proof)) >= self.bound or self.proof is None:
                 self.bound, self.proof = value, proof
+            reach = max(reach, value)
+        self._lag = estimate - reach if math.isfinite(reach) else 0.0
 
 
 class Admm:
@@ -67,7 +76,9 @@ class Admm:
         history: list[Progress] = []
         balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
         iterations = next_certificate = misses = 0
-        steps = _HASTY_ROUND if goal.haste else _ROUND
+        steps, haste = (
+            (_CUT_ROUND, _CUT_HASTE * goal.haste) if goal.haste and sdp.has_only_cuts else (_ROUND, goal.haste)
+        )
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
         while True:
             history.append(progress := engine.advance(steps))
@@ -76,7 +87,7 @@ class Admm:
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
-            negligible = _HASTE * goal.haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
+            negligible = haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
             hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
@@ -84,7 +95,7 @@ class Admm:
                 lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
                 needed = min(target, estimate - lag)
                 thorough = settled or (misses + 1) % _MISSES_PER_REFRESH == 0 or iterations >= goal.iterations
-                best.consider(engine.proofs(needed, thorough))
+                best.attempt(engine, estimate, needed, thorough)
                 if best.proof is not None and best.bound >= needed:
                     if closing and best.bound < target:
                         engine.rescale(1 / _CLOSING)
@@ -93,7 +104,7 @@ class Admm:
                 misses, next_certificate = misses + 1, iterations + iterations // 10
                 stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
-                best.consider(engine.proofs(best.bound, thorough=False))
+                best.attempt(engine, estimate, best.bound, thorough=False)
                 goal.on_rise(best.bound, engine.iterate(), iterations)
                 next_report = iterations + max(interval, iterations // 5)
             if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
