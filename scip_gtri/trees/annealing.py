@@ -16,6 +16,8 @@ _OPENING_WORK = 1000.0, 1.0
 _LEAST_TURN = 3000.0
 _DOUBLINGS, _EARLIEST = 8, 3e5
 """A proof is hopeless if the bound's pace would take this many doublings of the work. It is not judged earlier."""
+_WIDE_GAP, _LATE = 0.2, 1.2e6
+"""So it is, whatever the pace, while the gap is this wide after this much work."""
 
 
 class AnnealingTurns:
@@ -66,7 +68,8 @@ class AnnealingTurns:
         earlier = next((old for done, old in reversed(self._bounds) if 2 * done <= work), -np.inf)
         self._bounds.append((work, bound))
         is_slow = bound == -np.inf or run.target() - bound > _DOUBLINGS * (bound - earlier)
-        self._is_hopeless = not run.state.has_solution or (work > _EARLIEST and is_slow)
+        is_wide = run.target() - bound > _WIDE_GAP * abs(run.target())
+        self._is_hopeless = not run.state.has_solution or (work > _EARLIEST and is_slow) or (work > _LATE and is_wide)
 
     def _advance(self, work: float) -> bool:
         run, walk, before, found = self.run, self.annealing.walk, self.annealing.walk.work, False

@@ -28,6 +28,7 @@ class LocalSearching:
         self.run, self.model, self.heuristic, self.statistics = run, run.host.model, heuristic, statistics
         self.chain = run.view.chain
         seed, iterations = run.parameters("randomization/randomseedshift"), run.parameters("heuristics/gtri/iterations")
+        seed += run.plan.is_on_trial  # a racer would else repeat the leader's search
         self.search = LocalSearch(self.chain.searched, seed, iterations, run.host.scip.stopped)
         with run.loading():
             lacks_ipopt = isinstance(self.search.method, ContinuousSearch) and not has_ipopt()
