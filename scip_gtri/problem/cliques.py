@@ -35,6 +35,8 @@ def chordal_cliques(problem: Qcqp, max_size: float = np.inf) -> list[Ints] | Non
         # A clique that is not maximal is what an earlier one left when its vertex went.
         if (clique := frozenset({vertex, *others})) not in remainders:
             cliques.append(np.array(sorted(clique)))
+        if len(others) == len(neighbours):  # that was all the rest
+            break
         remainders.add(frozenset(others))
         for other in others:
             neighbours[other] |= others

@@ -205,11 +205,6 @@ class Sdp:
     def empty(self) -> bool:
         return self.offset == np.inf
 
-    @property
-    def has_only_cuts(self) -> bool:
-        """As for max-cut or a QP on a box. The multipliers of rows settle far more slowly than those of cuts."""
-        return not len(self.rows.keys)
-
     @cached_property
     def scale(self) -> float:
         """Roughly how much the objective varies over the box."""

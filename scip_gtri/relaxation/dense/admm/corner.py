@@ -141,6 +141,8 @@ def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
 
 
 class CornerEngine:
+    is_eager = False
+
     def __init__(self, sdp: Sdp, start: Iterate | None, violation: float = 0.0) -> None:
         assert sdp.shape is not None
         self.sdp, self.shape, frame, tables = sdp, sdp.shape, sdp.frame, sdp.frame.packing

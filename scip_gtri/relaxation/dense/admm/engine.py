@@ -17,7 +17,7 @@ from scip_gtri.support.sparse import Entries
 _PENALTY, _PENALTY_ORDERS = 0.6, (40, 360)
 """This is ADMM's initial penalty for an objective whose norm equals the matrix's order.
 
-With cuts alone it grows with the order's root between these orders, as ever more multipliers must build up.
+Without rows it grows with the order's root between these orders, as ever more multipliers must build up.
 """
 _FIRST_PROJECTIONS = 3
 """An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
@@ -28,6 +28,8 @@ _SEEDS_PER_VARIABLE = 8
 _PENTAGONS_PER_VARIABLE = 6
 """One round adds at most this many five-point rows per row of the moment matrix."""
 
+_PENTAGON_VIOLATION = 0.02
+"""Unless the engine is eager, a five-point row must be violated by this much, and triangles must have run short."""
 
 _NO_CUTS = np.empty(0, np.int64)
 _NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
@@ -147,7 +149,9 @@ class Engine:
         """Given a `start`, the cuts that it violates by more than `violation` are added at once."""
         first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
         self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
-        self._dual = -np.inf
+        self._dual, has_only_cuts = -np.inf, not len(rows.keys)
+        self.is_eager = has_only_cuts and start is not None
+        """Whether it is cuts that the bound lacks. The multipliers of rows, and a cold start, need iterations."""
         self._multipliers: Multipliers | None = None
         residual = dual_residual(sdp, dual)[0]
         growth = (min(max(frame.order, _PENALTY_ORDERS[0]), _PENALTY_ORDERS[1]) / _PENALTY_ORDERS[0]) ** 0.5
@@ -155,7 +159,7 @@ class Engine:
             sdp.objective,
             sdp.binary,
             (rows.entries, rows.lower, rows.upper),
-            self.factor * _PENALTY * (growth if sdp.has_only_cuts else 1.0),
+            self.factor * _PENALTY * (growth if has_only_cuts else 1.0),
             (first.moments, residual if first.slack is None else first.slack),
             (residual, dual.rows, dual.diagonal),
         )
@@ -200,11 +204,12 @@ class Engine:
         wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
         point = self.vectors.primal, self.unit, order
         self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
-        if sdp.pentagons and (sdp.has_only_cuts or len(self.cuts.codes) - kept < wanted):
+        if sdp.pentagons and (self.is_eager or len(self.cuts.codes) - kept < wanted):
             self._turn, active = self._turn + 1, self.cuts.codes[:kept]
             known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
-            added = pentagons.separate(table, active, self._turn, tries, known, limit, tolerance)
+            depth = tolerance if self.is_eager else _PENTAGON_VIOLATION
+            added = pentagons.separate(table, active, self._turn, tries, known, limit, depth)
             self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
 
     def multipliers(self) -> Multipliers:

@@ -16,8 +16,8 @@ from scip_gtri.relaxation.work import iteration_work
 
 _ROUND = 20
 """The engine runs this many iterations between two separation rounds."""
-_CUT_ROUND, _CUT_HASTE = 12, 2.5
-"""With cuts alone, it is cuts that the bound lacks. So a solve in haste has shorter rounds, and more haste."""
+_EAGER = 12, 2.5
+"""An eager engine has rounds this short, and this many times the haste, since the children take up its cuts."""
 _ROUNDS_PER_REFRESH = 40
 """The tracked eigenvectors are recomputed exactly once in this many rounds."""
 _MISSES_PER_REFRESH = 12
@@ -76,9 +76,7 @@ class Admm:
         history: list[Progress] = []
         balance, best, closing = Balance(sdp.shape is not None), _Best(sdp), False
         iterations = next_certificate = misses = 0
-        steps, haste = (
-            (_CUT_ROUND, _CUT_HASTE * goal.haste) if goal.haste and sdp.has_only_cuts else (_ROUND, goal.haste)
-        )
+        steps, haste = _EAGER if goal.haste and engine.is_eager else (_ROUND, 1.0)
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
         while True:
             history.append(progress := engine.advance(steps))
@@ -87,7 +85,7 @@ class Admm:
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
-            negligible = haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
+            negligible = haste * goal.haste * min(target - max(estimate, goal.floor), 0.05 * sdp.scale)
             hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
