@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import scip_gtri
-from scip_gtri import solve
+from scip_gtri import solve, solve_qp
 from scip_gtri.api.checking import verify
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.search.original import Original
@@ -210,3 +210,15 @@ def test_the_collected_disguises_and_degenerate_vertices():
     for path, optimum in cases.items():
         result = solve(path, time_limit=100)
         assert result.status == "optimal" and close(result.objective, optimum) and meets_the_rule(result), path.name
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_penalty_in_every_term_is_not_left_to_scips_lp(seed):
+    """SCIP has lost the optimum of such a QUBO, in which no term is small."""
+    random, size, weight = np.random.default_rng(seed), 6, 1e7
+    upper, linear = np.triu(3 * random.normal(size=(size, size)), 1), 3 * random.normal(size=size)
+    points = np.array([x for x in itertools.product([0, 1], repeat=size) if sum(x) == 2])
+    best = ((points @ upper * points).sum(axis=1) + points @ linear).min()
+    P, q = upper + upper.T + 2 * weight, linear - 4 * weight
+    result = solve_qp(P, q, lb=0, ub=1, integer=True, constant=4 * weight)
+    assert (result.status, result.method) == ("optimal", "sdp") and result.objective == pytest.approx(best, abs=1e-5)

@@ -10,7 +10,7 @@ import numpy as np
 
 from scip_gtri.methods import lp
 from scip_gtri.presolve import catalogue
-from scip_gtri.presolve.big_m import has_huge_m
+from scip_gtri.presolve.big_m import has_huge_cost, has_huge_m
 from scip_gtri.presolve.chain import Chain
 from scip_gtri.problem.cliques import chordal_cliques
 from scip_gtri.problem.qcqp import Qcqp
@@ -112,7 +112,8 @@ def need_for_lp(structure: Structure, problem: Qcqp) -> str:
 
 def _strains_scip(structure: Structure) -> bool:
     """Whether it has a big-M or a penalty beyond SCIP's tolerance, or units that must be changed for it."""
-    return has_huge_m(structure.original.qcqp) or structure.presolved([catalogue.SCALING]).moves
+    problem = structure.original.qcqp
+    return has_huge_m(problem) or has_huge_cost(problem) or structure.presolved([catalogue.SCALING]).moves
 
 
 def judged(structure: Structure, plan: Plan) -> Plan:

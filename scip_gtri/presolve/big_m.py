@@ -30,6 +30,16 @@ def has_huge_m(problem: Qcqp) -> bool:
     return problem.has_integers and bool(huge_m_functions(problem).any())
 
 
+def has_huge_cost(problem: Qcqp) -> bool:
+    """Whether an integer can move the objective by 1 within that tolerance.
+
+    A penalty that covers all variables is added into every term, so no small one is left to give it away.
+    """
+    left, right, coef = problem.terms(0)
+    on_integer = problem.integer[left] & np.append(problem.integer, True)[right]
+    return bool((FEASTOL * np.abs(coef[on_integer]) >= 1).any())
+
+
 def tighten(problem: Qcqp, context: Context) -> Step | None:
     owner, count = problem.owner, problem.function_count
     one_sided = np.isfinite(problem.lhs) != np.isfinite(problem.rhs)
