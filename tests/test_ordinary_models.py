@@ -9,6 +9,10 @@ import pytest
 import scip_gtri
 from scip_gtri import solve, solve_qp
 from scip_gtri.api.checking import verify
+from scip_gtri.api.reading import load
+from scip_gtri.presolve.scaling import scale
+from scip_gtri.presolve.step import Context
+from scip_gtri.problem.feasibility import with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Terms
 from scip_gtri.search.original import Original
 from tests.support import SHARED, close, needs_shared, references
@@ -222,3 +226,16 @@ def test_a_penalty_in_every_term_is_not_left_to_scips_lp(seed):
     P, q = upper + upper.T + 2 * weight, linear - 4 * weight
     result = solve_qp(P, q, lb=0, ub=1, integer=True, constant=4 * weight)
     assert (result.status, result.method) == ("optimal", "sdp") and result.objective == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize("side", [10**4, 10**5, -(10**6)])
+def test_an_integer_that_only_a_row_bounds_is_shifted_by_a_whole_number(side, tmp_path):
+    bounds = f"-inf <= k <= {side + 1}; 0 <= x <= 1; 0 <= y <= 1"
+    (path := tmp_path / "m.lp").write_text(
+        lp(f"k + [ - 2 x * y ] / 2 {-side:+}", f"k >= {side}", bounds, "General\n k")
+    )
+    problem = with_tolerances(load(path).qcqp)
+    step = scale(problem, Context(may_move=True))
+    assert step.postsolve(np.zeros(problem.size))[problem.integer] in (side, side + 1)
+    result = solve(path, method="scip")
+    assert result.solution["k"] == side and close(result.objective, -1)

@@ -11,6 +11,7 @@ import numpy as np
 from scip_gtri.presolve.step import Context, Step
 from scip_gtri.presolve.units import balanced_units
 from scip_gtri.problem.intervals import derived_box, evident_box, fill_missing_bounds
+from scip_gtri.problem.narrowing import DERIVED_BOUNDS, Gate
 from scip_gtri.problem.qcqp import Box, Qcqp
 from scip_gtri.support.arrays import EPSILON, Floats
 from scip_gtri.support.tolerances import ABSOLUTE_GAP, FAR, SCIP_DUAL_FEASTOL, SCIP_EPSILON, SCIP_HUGE, SCIP_NARROWEST
@@ -107,7 +108,9 @@ def _with_evident_ranges(problem: Qcqp) -> Qcqp:
     width, distance = exact.upper - exact.lower, np.abs(exact.clip(np.zeros(problem.size)))
     if not (telling := ~problem.box.finite & ((width < _NARROW) | (distance > _OFF_CENTRE * width))).any():
         return problem
-    return replace(problem, box=Box(*np.where(telling, fill_missing_bounds(problem, problem.box), problem.box)))
+    filled = Box(*np.where(telling, fill_missing_bounds(problem, problem.box), problem.box))
+    # The gate rounds an integer's bounds, one of which becomes its origin.
+    return replace(problem, box=Gate(problem.integer).narrow(problem.box, filled, DERIVED_BOUNDS) or problem.box)
 
 
 def scale(problem: Qcqp, context: Context) -> Step | None:
