@@ -14,7 +14,7 @@ from scip_gtri.problem.spins import Spins, is_spin_glass
 from scip_gtri.result import Status
 from scip_gtri.search.original import Original
 
-_FIRST_SWEEPS, _GROWTH = 100, 10
+_GROWTH, _TRIAL_SHARE = 4, 0.03
 """It takes no time limit, so short runs find its pace, and the last gets the time that is left."""
 
 
@@ -27,13 +27,16 @@ def solve(source: Problem, limits: Limits) -> dict[str, Any]:
     fields = np.bincount(spins.second[~edges], spins.weight[~edges], count)
     couplings = spins.first[edges], spins.second[edges], spins.weight[edges]
     model = dimod.BinaryQuadraticModel.from_numpy_vectors(fields, couplings, spins.offset, dimod.SPIN)
-    began, best, sweeps, is_last = time.perf_counter(), np.inf, _FIRST_SWEEPS, False
-    while sweeps:
+    began, energies = time.perf_counter(), []
+
+    def run(sweeps: int) -> float:
         before = time.perf_counter()
-        best = min(best, SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=limits.seed).first.energy)
-        now = time.perf_counter()
-        possible = 0 if is_last else max(int(sweeps * (began + limits.time_limit - now) / (now - before)), 0)
-        is_last = possible < _GROWTH**2 * sweeps
-        sweeps = possible if is_last else _GROWTH * sweeps
+        energies.append(SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=limits.seed).first.energy)
+        return time.perf_counter() - before
+
+    set_up, sweeps, taken = run(1), 1, 1e-9
+    while taken < _TRIAL_SHARE * limits.time_limit:
+        taken = run(sweeps := _GROWTH * sweeps) - set_up
+    run(max(int(sweeps * (began + limits.time_limit - set_up - time.perf_counter()) / taken), 1))
     seconds = time.perf_counter() - began
-    return {"status": Status.TIME_LIMIT, "objective": source.sense * float(best), "nodes": 0, "time": seconds}
+    return {"status": Status.TIME_LIMIT, "objective": source.sense * float(min(energies)), "nodes": 0, "time": seconds}

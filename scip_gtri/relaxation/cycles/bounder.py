@@ -131,6 +131,8 @@ class CycleBounder(Bounder):
             certified = certify(weight, state.cycles, state.multipliers, lower, upper)
             best, reduced = certified if certified[0] > best else (best, reduced)
             bounds.append(best)
+            if parent is None and self.on_rise is not None:  # the root of a huge graph takes seconds
+                self.on_rise(best + self._offset, None)
             least = min(_GAP_SHARE * (incumbent.target - self._offset - best), _WEIGHT_SHARE * self._unit)
             is_rising = len(bounds) <= _WINDOW or best - bounds[-1 - _WINDOW] > least
             if self.setting.stopped():
