@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scip_gtri import solve_qp
 from scip_gtri.heuristics.annealing.chains import Chains
 from scip_gtri.heuristics.annealing.flips import Flips, recombined
 from scip_gtri.heuristics.annealing.schedule import Annealing
+from scip_gtri.heuristics.search import LocalSearch
 from scip_gtri.problem import generate
 from scip_gtri.problem.feasibility import is_feasible, with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Row
@@ -102,3 +104,11 @@ def test_no_effort_leaves_only_the_first_runs_and_solves_all_the_same():
     problem = graphs.torus(20, 5, 3)
     result = solve_problem(problem, settings={"heuristics/gtri/effort": 0})
     assert (result.status, result.objective) == ("optimal", graphs.torus_optimum(problem, 20, 5))
+
+
+def test_the_origin_is_found_where_no_search_leads_to_it(monkeypatch):
+    monkeypatch.setattr(LocalSearch, "improve", lambda *arguments: None)
+    monkeypatch.setattr(LocalSearch, "annealing", None)
+    factors = np.random.default_rng(0).normal(size=(10, 30))
+    options = {"lb": 0, "ub": 1, "integer": True, "method": "sdp", "start": np.arange(30) % 2, "node_limit": 1}
+    assert solve_qp(factors.T @ factors, G=np.ones(30), h=20, **options).objective == 0

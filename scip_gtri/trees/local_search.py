@@ -8,6 +8,7 @@ import pyscipopt
 from scip_gtri.heuristics.continuous import ContinuousSearch
 from scip_gtri.heuristics.nlp import has_ipopt
 from scip_gtri.heuristics.search import LocalSearch, SpinSearch
+from scip_gtri.problem.feasibility import is_feasible
 from scip_gtri.relaxation.sdp import Guide
 from scip_gtri.result import Statistics
 from scip_gtri.support.arrays import Floats
@@ -45,7 +46,15 @@ class LocalSearching:
         if isinstance(self.search.method, SpinSearch):
             return found
         starts = self.search.random_points(1 + self.run.parameters("heuristics/gtri/roundings") // 4)
-        return self._try(starts, free=True) or found
+        found = self._try(starts, free=True) or found
+        return self._try_origin() or found
+
+    def _try_origin(self) -> bool:
+        """Doing nothing can be best, at a point that no descent leads to. SCIP's own try of it may be switched off."""
+        problem = self.search.problem
+        origin = problem.box.clip(np.zeros(problem.size))
+        is_better = problem.objective(origin) < self.run.cutoff() < np.inf and is_feasible(problem, origin)
+        return is_better and self.run.solutions.offer(origin, self.heuristic)
 
     def from_lp(self) -> bool:
         if not self._may_run():
