@@ -11,18 +11,23 @@ from scip_gtri.presolve.step import Context, Step
 from scip_gtri.problem.feasibility import unit_terms
 from scip_gtri.problem.intervals import derived_box, implied_bounds, term_ranges
 from scip_gtri.problem.qcqp import ONE, Qcqp
-from scip_gtri.support.arrays import EPSILON, Mask
+from scip_gtri.support.arrays import EPSILON, Floats, Mask
 from scip_gtri.support.tolerances import FEASTOL
 
 _BIG = 64.0
 """A binary's coefficient is lowered only if it is more than this many times what its row needs."""
 
 
+def _leeway(problem: Qcqp) -> Floats:
+    """How far each term in integers alone can move within SCIP's integrality tolerance; minus infinity for others."""
+    on_integer = problem.integer[problem.left] & np.append(problem.integer, True)[problem.right]
+    return np.where(on_integer, FEASTOL * np.abs(problem.coef), -np.inf)
+
+
 def huge_m_functions(problem: Qcqp) -> Mask:
     """Those in which an integer, within SCIP's integrality tolerance, can move as much as another term can."""
     smallest = problem.least_in_each(unit_terms(problem))
-    on_integer = problem.integer[problem.left] & np.append(problem.integer, True)[problem.right]
-    is_huge = on_integer & (FEASTOL * np.abs(problem.coef) >= smallest[problem.owner])
+    is_huge = _leeway(problem) >= smallest[problem.owner]
     return np.bincount(problem.owner[is_huge], minlength=problem.function_count) > 0
 
 
@@ -35,9 +40,7 @@ def has_huge_cost(problem: Qcqp) -> bool:
 
     A penalty that covers all variables is added into every term, so no small one is left to give it away.
     """
-    left, right, coef = problem.terms(0)
-    on_integer = problem.integer[left] & np.append(problem.integer, True)[right]
-    return bool((FEASTOL * np.abs(coef[on_integer]) >= 1).any())
+    return bool((_leeway(problem)[: problem.start[1]] >= 1).any())
 
 
 def tighten(problem: Qcqp, context: Context) -> Step | None:

@@ -148,17 +148,22 @@ class Shape:
     size: Floats
 
     @cached_property
+    def way(self) -> Floats:
+        """The sign with which each variable's s grows with its w."""
+        return np.where(self.origin == 0, 1.0, -self.origin)
+
+    @cached_property
     def basis(self) -> Floats:
         """The matrix that gives (1, s) from (1, w)."""
-        basis = np.diag(np.where(self.origin == 0, 1.0, -self.origin) * self.size)
+        basis = np.diag(self.way * self.size)
         basis[1:, 0] = self.origin[1:]
         return basis
 
     @cached_property
     def inverse(self) -> Floats:
         """The matrix that gives (1, size * w) from (1, s)."""
-        inverse = np.diag(way := np.where(self.origin == 0, 1.0, -self.origin))
-        inverse[1:, 0] = -(way * self.origin)[1:]
+        inverse = np.diag(self.way)
+        inverse[1:, 0] = -(self.way * self.origin)[1:]
         return inverse
 
 

@@ -129,7 +129,7 @@ def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
     """The matrix that gives the ordinary unknowns from those in z."""
     tables, size = sdp.frame.packing, sdp.frame.size
     i, j, first = tables.row, tables.column, tables.position[0]
-    at, way = shape.origin.copy(), np.where(shape.origin == 0, 1.0, -shape.origin)
+    at, way = shape.origin.copy(), shape.way.copy()
     at[0], way[0] = 1.0, 0.0
     own = np.arange(size)
     values = np.concatenate(
