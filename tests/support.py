@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -54,9 +55,10 @@ def run_example(code, tmp_path, monkeypatch, capfd):
 
 
 def wait_until(condition):
-    """For something that another process does. A condition that never holds meets the test's timeout."""
-    never = threading.Event()
+    """For something that another process does. It gives up before pytest's timeout, which would end the process."""
+    never, deadline = threading.Event(), time.monotonic() + 200
     while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came to hold"
         never.wait(0.02)
     return value
 

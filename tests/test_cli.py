@@ -129,7 +129,7 @@ def test_a_fault_of_ours_exits_1(monkeypatch, capsys):
     ("number", "method"), [(signal.SIGINT, "sdp"), (signal.SIGTERM, "sdp"), (signal.SIGTERM, "scip")]
 )
 def test_a_signal_ends_the_solve_with_a_report(tmp_path, number, method):
-    run("generate", "boxqp", "-n", 220 if method == "sdp" else 70, "-o", tmp_path / "hard.lp")
+    run("generate", "boxqp", "-n", 300 if method == "sdp" else 70, "-o", tmp_path / "hard.lp")
     arguments = ["solve", "hard.lp", "--method", method, "--solution", "out.sol", "--time-limit", "200"]
     with subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
         while "incumbent" not in (line := process.stdout.readline()):

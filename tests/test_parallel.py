@@ -41,6 +41,23 @@ def share_at_once(change, count=1):
     change(balancer, "TURN_SECONDS", (0.1, 0.1))
 
 
+def keep_open():
+    """Have the solve save after each step and never end, so that no test races it.
+
+    A turn that leaves no box clearly open is forgotten, and its boxes are dealt once more.
+    """
+    accept = balancer.LoadBalancer._accept
+
+    def accept_if_open(self, worker, report):
+        clearly_open = self._target - 1e-3 * abs(self._target)
+        if report.point is None and any(piece.bound < clearly_open for piece in report.frontier.boxes):
+            accept(self, worker, report)
+        else:
+            self.queues.add(worker, self.dealt.pop(worker).pieces)
+
+    balancer.LoadBalancer._accept, checkpointer.SAVE_SECONDS = accept_if_open, 0
+
+
 def test_a_solve_resumes_with_little_repeated(tmp_path):
     path, whole, nodes = tmp_path / "state", scip_gtri.solve(MODEL, settings=WEAK), 0
     results = []
@@ -130,10 +147,16 @@ def wait_for(process, words):
     assert any(words in line for line in process.stderr)
 
 
-def wait_for_saves(path, count):
+def wait_for_saves(solve, path, count):
     """The solve saves after each step, so this many steps pass."""
     seen = set()
-    wait_until(lambda: path.exists() and (seen.add(path.stat().st_mtime_ns) or len(seen) > count))
+
+    def has_saved():
+        assert solve.poll() is None, solve.stderr.read()
+        seen.update([path.stat().st_mtime_ns] if path.exists() else [])
+        return len(seen) > count
+
+    wait_until(has_saved)
 
 
 def result_of(process):
@@ -145,12 +168,12 @@ def result_of(process):
 def test_local_workers_listen_on_loopback_and_die_with_the_solve(hard, processes, tmp_path):
     path, optimum = hard
     options = "--checkpoint", tmp_path / "state", "--jobs", 2
-    solve = solving(processes, path, *options, *SLOW, prelude="checkpointer.SAVE_SECONDS = 0")
+    solve = solving(processes, path, *options, *SLOW, prelude="keep_open()")
     wait_for(solve, "is shared")
     children = solve.children()
     listening = [c for member in (solve, *children) for c in member.net_connections() if c.status == "LISTEN"]
     assert len(children) == 2 and {c.laddr.ip for c in listening} == {"127.0.0.1"}
-    wait_for_saves(tmp_path / "state", 2)
+    wait_for_saves(solve, tmp_path / "state", 2)
     solve.kill()  # it saves all the time, so most likely in the middle of that
     assert not psutil.wait_procs(children, 20)[1] or all(worker.status() == "zombie" for worker in children)
     result = result_of(solving(processes, path, *options))
@@ -184,16 +207,14 @@ def cluster(processes, tmp_path):
 def test_neither_a_lost_worker_nor_a_lost_scheduler_loses_the_optimum(hard, processes, cluster, tmp_path):
     (path, optimum), (scheduler, address, worker), state = hard, cluster, tmp_path / "state"
     first = worker()
-    solve = solving(
-        processes, path, "--scheduler", address, "--checkpoint", state, *SLOW, prelude="checkpointer.SAVE_SECONDS = 0"
-    )
+    solve = solving(processes, path, "--scheduler", address, "--checkpoint", state, *SLOW, prelude="keep_open()")
     wait_for(solve, "is shared")
     first.suspend()  # so that it dies with a turn in hand
-    wait_for_saves(state, 2)
+    wait_for_saves(solve, state, 2)
     worker()
     first.kill()
     wait_for(solve, "dealt again")
-    wait_for_saves(state, 4)
+    wait_for_saves(solve, state, 4)
     scheduler.kill()
     stopped = result_of(solve)
     assert stopped["status"] == "interrupted" and stopped["bound"] < optimum <= stopped["objective"] + 1e-5
@@ -254,7 +275,7 @@ def test_a_scheduler_that_freezes_during_the_solve_cannot_outlast_a_signal(hard,
     endless = (
         "import scip_gtri.parallel.cluster; scip_gtri.parallel.cluster.ANSWER_SECONDS = workers.ANSWER_SECONDS = 1e4"
     )
-    solve = solving(processes, path, "--scheduler", address, *SLOW, prelude=endless)
+    solve = solving(processes, path, "--scheduler", address, *SLOW, prelude=f"keep_open(); {endless}")
     wait_for(solve, "is shared")
     scheduler.suspend()
     solve.terminate()
