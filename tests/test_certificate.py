@@ -4,6 +4,7 @@ from dataclasses import replace
 from fractions import Fraction
 from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,13 +13,15 @@ from hypothesis import strategies as st
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.certificate import certify
-from scip_gtri.relaxation.dense.admm import Admm
+from scip_gtri.relaxation.dense.admm import Admm, cone, shift
+from scip_gtri.relaxation.dense.admm.corner import CornerEngine
 from scip_gtri.relaxation.dense.admm.engine import Engine
 from scip_gtri.relaxation.dense.lifting import lift
-from scip_gtri.relaxation.dense.spectrum import least_eigenvalue
 from scip_gtri.relaxation.dense.strengthening import strengthen
 from scip_gtri.relaxation.sdp import Multipliers
 from tests.support import feasible_points, random_problem
+
+cheapest = numba.njit(shift.cheapest)
 
 
 def case(seed):
@@ -63,28 +66,60 @@ def test_nearly_optimal_multipliers_never_exceed_the_optimum(seed, exponent):
     assert max(certify(sdp, proof), certify(sdp, replace(proof, **shaken))) <= optimum
 
 
-@given(st.integers(0, 10**6), st.integers(1, 40), st.floats(-30, 30))
-def test_the_least_eigenvalue_is_just_below_lapacks(seed, order, exponent):
+def shifted(matrix, room, precise=False):
+    """The cost of the shift that is found, and the least eigenvalue after it."""
+    order, scratch = len(matrix), cone.tracker(len(matrix), 0, precise)
+    scratch.matrix[:order, :order] = -matrix
+    search = shift.shift_of(np.ones(order), np.ones(order), 3)
+    cost = cheapest(search, scratch, room)
+    assert cost == pytest.approx(search.found.sum())
+    return cost, np.linalg.eigvalsh(matrix + np.diag(search.found))[0]
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.floats(-3, 3), st.booleans())
+def test_an_even_shift_is_just_above_lapacks_least_eigenvalue(seed, order, exponent, precise):
     random = np.random.default_rng(seed)
     factor = random.normal(size=(order, order)) * (random.random((order, order)) < random.random())
     matrix = (factor @ factor.T - 10 ** random.uniform(-8, 1) * np.eye(order)) * 10**exponent
-    least, rounding = min(np.linalg.eigvalsh(matrix)[0], 0.0), 1e-13 * np.abs(matrix).sum()
-    assert 1.003 * least - rounding <= least_eigenvalue(matrix) <= least
+    values = np.linalg.eigvalsh(matrix)
+    depth, rounding = max(-values[0], 0.0), (1e-13 if precise else 3e-6) * abs(values).max()
+    cost, least = shifted(matrix, np.inf, precise)
+    assert least >= 0 and cost <= order * (1.005 * depth + rounding)
+
+
+@given(st.integers(0, 10**6), st.integers(20, 70))
+def test_an_uneven_shift_is_cheaper_where_one_direction_lacks(seed, order):
+    basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(order, order)))[0]
+    matrix = basis * np.append(-1.0, np.linspace(0, 100, order - 1)) @ basis.T
+    cost, least = shifted(matrix, 0.6 * order)
+    assert least >= 0 and cost < 0.9 * order
 
 
 @given(st.integers(0, 10**6))
-def test_mended_multipliers_are_offered_for_the_bound_that_they_prove_without_an_eigendecomposition(seed):
+def test_the_engine_foretells_the_bound_that_it_proves_without_an_eigendecomposition(seed):
     problem, point = random_problem(seed, 8, integers=seed % 3)
     engine = Engine(sdp := lift(problem, problem.box), None)
     engine.advance(3)
     engine.separate(0.0)
     engine.advance(3)
-    (proof,), reach = engine.proofs(-np.inf, thorough=False)
+    foretold = engine.advance(0, -np.inf).foretold
     with mock.patch.object(np.linalg, "eigh", side_effect=AssertionError):
-        bound = certify(sdp, proof)
-    assert bound <= problem.evaluate(point)[0]
-    assert engine.proofs(bound, thorough=False)[0] and reach == pytest.approx(bound, abs=1e-5 * sdp.scale)
-    assert not engine.proofs(bound + 1e-5 * sdp.scale, thorough=False)[0]
+        bound = certify(sdp, engine.proof())
+    assert bound <= problem.evaluate(point)[0] and foretold == pytest.approx(bound, abs=1e-5 * sdp.scale)
+
+
+@pytest.mark.parametrize("kind", [Engine, CornerEngine])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_engine_stops_within_a_round_once_it_can_prove_the_target(kind, seed):
+    random, size = np.random.default_rng(seed), 12
+    simplex = Row(Terms.dense(np.zeros((size, size)), np.ones(size)), 1.0, 1.0)
+    objective = Terms.dense(random.normal(size=(size, size)), random.normal(size=size))
+    problem = Qcqp.build(objective, [simplex], Box(np.zeros(size), np.ones(size)))
+    sdp = strengthen(problem, lift(problem, problem.box), multiply_rows=True)
+    target = kind(sdp, None).advance(2000).lagrangian - 0.01 * sdp.scale
+    progress = (engine := kind(sdp, None)).advance(2000, target)
+    assert progress.steps < 2000 and progress.foretold >= target
+    assert certify(sdp, engine.proof()) >= progress.foretold - 1e-5 * sdp.scale
 
 
 @pytest.mark.parametrize("depth", 10.0 ** np.arange(-17, 0, 2))

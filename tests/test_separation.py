@@ -72,11 +72,14 @@ def test_five_point_rows_are_new_violated_and_valid_on_the_box(seed):
     codes = pentagons.separate(table(matrix), triples, 0, 50, NONE, 50, 0.01)
     assert len(set(codes)) == len(codes) > 0
     assert set(pentagons.separate(table(matrix), triples, 0, 50, codes[::2].copy(), 50, 0.01)) == set(codes[1::2])
-    pool = polyhedron.pentagon_pool(NONE, np.empty(0), codes, np.ones(tables.size))
-    positions, values = pool.position, pool.value[:, :10]
+    pool = polyhedron.pentagon_pool(NONE, np.empty(0), codes, np.full(20, 0.5**0.25))  # all units are 1
+    first, second = np.triu_indices(5, 1)
+    positions = pool.position[:, first] + pool.position[:, 3 + second]
+    values = pool.value[:, first] * pool.value[:, second]
+    assert np.allclose(abs(values), 0.5) and np.allclose(pool.value[:, 5], 0.4)
     assert (1 + (values * matrix[tables.row, tables.column][positions]).sum(axis=1)).max() < -0.01
     for point in (*random.choice([-1.0, 1.0], (20, 20)), *random.uniform(-1, 1, (5, 20))):
-        assert (1 + (values * (point[tables.row] * point[tables.column])[positions]).sum(axis=1)).min() >= 0
+        assert (1 + (values.round(9) * (point[tables.row] * point[tables.column])[positions]).sum(axis=1)).min() >= 0
 
 
 @given(seeds)

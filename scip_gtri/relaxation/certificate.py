@@ -23,6 +23,9 @@ from scip_gtri.support.jit import builder, kernel, subroutine
 from scip_gtri.support.sparse import Entries
 from scip_gtri.support.tolerances import PROOF_MARGIN, SAFETY
 
+CONSTANT_SHARE = 0.2
+"""In the coordinates of a `Shape`, the constant's square counts as this share of the matrix's order."""
+
 
 @subroutine
 def _subtract_rows(
@@ -175,7 +178,7 @@ def _least_in_box(form: Floats, equalities: Equalities | None) -> tuple[float, f
 def _least_in_shape(form: Floats, equalities: Equalities | None, shape: Shape) -> tuple[float, float]:
     """The same over the matrices of (c, w), whose trace is at most c^2 plus the number of variables."""
     order, basis, price = len(form), shape.basis.copy(), 0.0
-    basis[:, 0] /= (first := np.sqrt(0.2 * order))
+    basis[:, 0] /= (first := np.sqrt(CONSTANT_SHARE * order))
     trace, error = (first**2 + order - 1) * (1 + SAFETY), 18 * (order + 2) * EPSILON * float(np.abs(form).sum())
     form = basis.T @ form @ basis
     if equalities is not None:

@@ -121,6 +121,25 @@ def _rotate(typing: Any, matrix: Any, i: Any, j: Any, cosine: Any, sine: Any, co
     return types.void(matrix, types.intp, types.intp, matrix.dtype, matrix.dtype, types.intp), generate
 
 
+def _reflect_rows(typing: Any, matrix: Any, row: Any, vectors: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = Code(context, builder, signature, arguments)
+        matrix, row, vectors, columns = code.arguments
+        (u, w, following, image), rows = code.steps(row.type(0), 4), code.steps(row, ROWS)
+        factors = [[code.entry(vectors, vector, i) for vector in (u, w, following)] for i in rows]
+        with code.columns(columns) as (k, _):
+            less_u, less_w = (builder.fneg(code.load(vectors, vector, k)) for vector in (u, w))
+            total = code.load(vectors, image, k)
+            for i, (own_u, own_w, share) in zip(rows, factors, strict=True):
+                new = code.add_product(code.add_product(code.load(matrix, i, k), own_u, less_w), own_w, less_u)
+                code.store(new, matrix, i, k)
+                total = code.add_product(total, share, new)
+            code.store(total, vectors, image, k)
+        return context.get_dummy_value()
+
+    return types.void(matrix, types.intp, vectors, types.intp), generate
+
+
 def _mirror_square(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         code = Code(context, builder, signature, arguments)
@@ -149,6 +168,8 @@ combine: Callable[..., None] = intrinsic(_combine)
 """`matrix[i] = own * matrix[i] + share * other[j]`."""
 rotate: Callable[..., None] = intrinsic(_rotate)
 """In the first `columns` at least, rows i and j become `cosine * i - sine * j` and `sine * i + cosine * j`."""
+reflect_rows: Callable[..., None] = intrinsic(_reflect_rows)
+"""For `u, w, v, image = vectors[:4]`: `ROWS` rows lose their part of `u w' + w u'`, and add theirs of `v @ matrix`."""
 _MIRROR_SQUARE: Callable[..., None] = intrinsic(_mirror_square)
 _WIDEST, _WIDE, _NARROW = _tile(3, False), _tile(2, False), _tile(1, False)
 _WIDE_TRANSPOSED, _NARROW_TRANSPOSED = _tile(2, True), _tile(1, True)

@@ -10,12 +10,13 @@ import numpy as np
 
 from scip_gtri.cuts import triangles
 from scip_gtri.cuts.triangles import decode, packed
-from scip_gtri.relaxation.certificate import dual_residual, projected
+from scip_gtri.relaxation.certificate import CONSTANT_SHARE, dual_residual, projected
 from scip_gtri.relaxation.dense.admm import iteration, polyhedron
 from scip_gtri.relaxation.dense.admm.cone import Tracker
 from scip_gtri.relaxation.dense.admm.engine import Progress, cone_of, coordinates
-from scip_gtri.relaxation.dense.admm.iteration import Face, Vectors
+from scip_gtri.relaxation.dense.admm.iteration import STRETCH, Face, Outlook, Vectors
 from scip_gtri.relaxation.dense.admm.polyhedron import Cuts, UnitRows
+from scip_gtri.relaxation.dense.admm.shift import Shift, shift_of
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Shape
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
@@ -97,32 +98,35 @@ def _sweep_limits(point: Floats, limits: Limits) -> None:
 def _iterate(
     projections: int,
     steps: int,
-    vectors: Vectors,
-    order: int,
-    face: Face,
-    tracker: Tracker,
+    target: float,
+    cone: tuple[Vectors, int, Face, Tracker],
+    shift: Shift,
     rows: UnitRows,
     cuts: Cuts,
     limits: Limits,
-) -> tuple[float, float, float]:
+) -> tuple[Outlook, int]:
+    vectors, outlook, taken = cone[0], (0.0, 0.0, 0.0, -np.inf), 0
     for _ in range(projections):
-        iteration.project_cone(vectors, order, face, tracker)
+        iteration.project_cone(*cone)
     near = polyhedron.near_rows(rows, vectors.primal)
-    iteration.reflect(vectors, 1.0)
     every = polyhedron.numbers(len(cuts.weight)), near
     busy = polyhedron.numbers(len(cuts.weight)), polyhedron.numbers(len(near))
-    for _ in range(steps):
-        added, own = every
-        for _ in range(_SWEEPS):
-            added = busy[0][: _sweep_cuts(vectors.push, cuts, added, busy[0])]
-            own = busy[1][: polyhedron.sweep_rows(vectors.push, rows, own, busy[1])]
-            _sweep_limits(vectors.push, limits)
-        iteration.step(vectors, order, face, tracker)
-    iteration.reflect(vectors, -1.0)
-    sides = polyhedron.sides_of_rows(rows) + limits.weight[0] * limits.lower[0]
-    for row in range(len(cuts.weight)):
-        sides -= cuts.weight[row] * cuts.value[row, 7]
-    return iteration.values(vectors, sides)
+    while True:
+        iteration.reflect(vectors, 1.0)
+        for _ in range(min(STRETCH, steps - taken)):
+            (added, own), taken = every, taken + 1
+            for _ in range(_SWEEPS):
+                added = busy[0][: _sweep_cuts(vectors.push, cuts, added, busy[0])]
+                own = busy[1][: polyhedron.sweep_rows(vectors.push, rows, own, busy[1])]
+                _sweep_limits(vectors.push, limits)
+            iteration.step(*cone)
+        iteration.reflect(vectors, -1.0)
+        sides = polyhedron.sides_of_rows(rows) + limits.weight[0] * limits.lower[0]
+        for row in range(len(cuts.weight)):
+            sides -= cuts.weight[row] * cuts.value[row, 7]
+        outlook = iteration.look(cone, shift, sides, target, outlook, taken == steps)
+        if taken == steps or outlook[3] >= target:
+            return outlook, taken
 
 
 def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
@@ -160,6 +164,9 @@ class CornerEngine:
         self.rows = self._rows()
         self.normals = None if normals is None else np.linalg.qr(normals / (scales * self.shape.size)[:, None])[0]
         self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
+        # The certificate shifts evenly in the shape's coordinates, where only the trace is bounded.
+        limit = (scales * self.shape.size) ** 2
+        self.shift = shift_of(np.append(CONSTANT_SHARE * frame.order, np.ones(frame.order - 1)) / limit, limit, 0)
         state, primal, push = (np.zeros(frame.size) for _ in range(3))
         self.vectors = Vectors(cost / self.penalty, state, primal, push, linear_scales)
         origin = self.shape.origin
@@ -218,11 +225,12 @@ class CornerEngine:
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=True)
         self._projections = 1
 
-    def advance(self, steps: int) -> Progress:
-        order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.limits)
-        values = _iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
+    def advance(self, steps: int, target: float = np.inf) -> Progress:
+        cone, rows = (self.vectors, self.sdp.frame.order, self.face, self.tracker), (self.rows, self.cuts, self.limits)
+        target = (target - self.offset) / self.penalty
+        outlook, steps = _iterate(self._projections, steps, target, cone, self.shift, *rows)
         self._projections = 0
-        return Progress(*(self.offset + self.penalty * value for value in values))
+        return Progress.of(outlook, steps, self.offset, self.penalty)
 
     def separate(self, tolerance: float) -> None:
         sdp, order = self.sdp, self.sdp.frame.order
@@ -246,9 +254,9 @@ class CornerEngine:
         codes = np.append(cuts.codes, self.floor_codes)
         return Multipliers(rows[:count], np.append(first, rows[count:]), codes[weights > 0], weights[weights > 0])
 
-    def proofs(self, needed: float, thorough: bool) -> tuple[list[Multipliers], float]:
-        """The multipliers to certify. They need no shift, since the certificate works in the shape's coordinates."""
-        return [self.multipliers()], -np.inf
+    def proof(self) -> Multipliers:
+        """The certificate makes the shift itself, since it works in the shape's coordinates."""
+        return self.multipliers()
 
     def iterate(self) -> Iterate:
         tables, primal = self.sdp.frame.packing, self.vectors.primal

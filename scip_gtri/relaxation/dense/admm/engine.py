@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.cuts import pentagons, triangles
-from scip_gtri.relaxation.certificate import dual_residual, projected
+from scip_gtri.relaxation.certificate import dual_residual
 from scip_gtri.relaxation.dense.admm import cone, iteration, polyhedron
-from scip_gtri.relaxation.dense.spectrum import least_eigenvalue
+from scip_gtri.relaxation.dense.admm.shift import shift_of
 from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp
 from scip_gtri.support.arrays import Floats, Ints, Mask
 from scip_gtri.support.jit import kernel
@@ -28,12 +28,14 @@ _SEEDS_PER_VARIABLE = 8
 _PENTAGONS_PER_VARIABLE = 6
 """One round adds at most this many five-point rows per row of the moment matrix."""
 
+_WEIGHT_CHANGES = 3
+"""How often the search for a cheap shift of the diagonal may change its weights."""
 _PENTAGON_VIOLATION = 0.02
 """Unless the engine is eager, a five-point row must be violated by this much, and triangles must have run short."""
 
 _NO_CUTS = np.empty(0, np.int64)
 _NO_TRIANGLES = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 3), np.uint32), np.empty((0, 4)))
-_NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 10), np.uint32), np.empty((0, 11)))
+_NO_PENTAGONS = polyhedron.Cuts(_NO_CUTS, np.empty(0), np.empty((0, 8), np.uint32), np.empty((0, 6)))
 
 
 class Progress(NamedTuple):
@@ -42,6 +44,14 @@ class Progress(NamedTuple):
     primal: float
     lagrangian: float
     dual: float
+    foretold: float
+    """The bound that `proof` should give, where that was worked out: always if it reaches the target."""
+    steps: int
+
+    @staticmethod
+    def of(outlook: iteration.Outlook, steps: int, offset: float, penalty: float) -> "Progress":
+        primal, lagrangian, dual, foretold = (offset + penalty * value for value in outlook)
+        return Progress(primal, lagrangian, dual, foretold, steps)
 
 
 def cone_of(normals: Floats | None, order: int, precise: bool) -> tuple[iteration.Face, cone.Tracker]:
@@ -149,7 +159,7 @@ class Engine:
         """Given a `start`, the cuts that it violates by more than `violation` are added at once."""
         first, frame, rows = start or _center(sdp), sdp.frame, sdp.rows
         self.sdp, self.factor, dual = sdp, first.penalty, first.multipliers
-        self._dual, has_only_cuts = -np.inf, not len(rows.keys)
+        has_only_cuts = not len(rows.keys)
         self.is_eager = has_only_cuts and start is not None
         """Whether it is cuts that the bound lacks. The multipliers of rows, and a cold start, need iterations."""
         self._multipliers: Multipliers | None = None
@@ -167,10 +177,11 @@ class Engine:
             None if sdp.equalities is None else np.linalg.qr(sdp.equalities.normals / self.scales[:, None])[0]
         )
         self.face, self.tracker = cone_of(self.normals, frame.order, precise=False)
+        self.shift = shift_of(np.ones(frame.order), self.diagonal.limit, _WEIGHT_CHANGES)
         self.cuts, self.pentagons, self._turn = _NO_TRIANGLES, _NO_PENTAGONS, len(dual.cuts)
         if len(dual.pentagons):
             weights = dual.pentagon_weights / self.penalty
-            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.unit)
+            self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.scales)
         if start is not None:
             self._separate(dual.cuts, dual.weights / self.penalty, violation)
         basis = None if self.face.excluded else first.basis
@@ -186,12 +197,13 @@ class Engine:
         iteration.refresh(self.vectors, self.sdp.frame.order, self.face, self.tracker, may_negate=False)
         self._projections = 1
 
-    def advance(self, steps: int) -> Progress:
-        order, rows = self.sdp.frame.order, (self.rows, self.cuts, self.pentagons, self.diagonal)
-        values = iteration.iterate(self._projections, steps, self.vectors, order, self.face, self.tracker, *rows)
-        self._projections, offset, penalty = 0, self.sdp.offset, self.penalty
-        self._dual, self._multipliers = offset + penalty * values[2], None
-        return Progress(offset + penalty * values[0], offset + penalty * values[1], self._dual)
+    def advance(self, steps: int, target: float = np.inf) -> Progress:
+        """Take the steps, or as many as it takes until the `proof` should reach the target."""
+        offset, penalty, cone = self.sdp.offset, self.penalty, (self.vectors, len(self.scales), self.face, self.tracker)
+        rows, target = (self.rows, self.cuts, self.pentagons, self.diagonal), (target - offset) / penalty
+        outlook, steps = iteration.iterate(self._projections, steps, target, cone, self.shift, *rows)
+        self._projections, self._multipliers = 0, None
+        return Progress.of(outlook, steps, offset, penalty)
 
     def separate(self, tolerance: float) -> None:
         """Drop the cuts without weight, and add the most violated ones."""
@@ -210,7 +222,7 @@ class Engine:
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
             depth = tolerance if self.is_eager else _PENTAGON_VIOLATION
             added = pentagons.separate(table, active, self._turn, tries, known, limit, depth)
-            self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.unit)
+            self.pentagons = polyhedron.pentagon_pool(known, weights, added, self.scales)
 
     def multipliers(self) -> Multipliers:
         self._multipliers = self._multipliers or Multipliers(
@@ -221,19 +233,10 @@ class Engine:
         )
         return self._multipliers
 
-    def proofs(self, needed: float, thorough: bool) -> tuple[list[Multipliers], float]:
-        """The multipliers that are worth certifying just after an `advance`, and a bound that they should give.
-
-        The first have the diagonal's lowered until the dual slack is PSD on the face. Their bound is known
-        beforehand and about as good as any, and one Cholesky factorisation proves it.
-        """
-        slack = self.sdp.frame.packing.of_same_norm(self.vectors.cost - self.vectors.push)
-        shift = self.penalty * least_eigenvalue(projected(slack, self.normals))
-        proofs, reach = [], self._dual + shift * float(self.scales @ self.scales)
-        if not reach < needed:
-            dual = self.multipliers()
-            proofs.append(replace(dual, diagonal=dual.diagonal + shift * self.diagonal.limit))
-        return [*proofs, self.multipliers()] if thorough else proofs, reach
+    def proof(self) -> Multipliers:
+        """Those of the diagonal are lowered until the dual slack is PSD, which a Cholesky factorisation then proves."""
+        dual = self.multipliers()
+        return replace(dual, diagonal=dual.diagonal - self.penalty * self.shift.found * self.diagonal.limit)
 
     def iterate(self) -> Iterate:
         sdp, primal, state = self.sdp, self.vectors.primal, self.vectors.state

@@ -27,6 +27,7 @@ from scip_gtri.relaxation.dense.admm.polyhedron import (
     sweep_triangles,
     weighted_sides,
 )
+from scip_gtri.relaxation.dense.admm.shift import Shift, cheapest
 from scip_gtri.relaxation.sdp import packing
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
@@ -34,6 +35,10 @@ from scip_gtri.support.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
 """This is the over-relaxation factor of the Douglas-Rachford step."""
+STRETCH = 4
+"""After each stretch of this many steps, the engine looks whether its multipliers would prove the target."""
+_FAR = 3.0
+"""It skips one such look if the shift has cost this many times what the target allows."""
 _ROOT_TWO = np.sqrt(2.0)
 
 
@@ -44,6 +49,10 @@ class Vectors(NamedTuple):
     push: Floats
     """The weighted sum of the rows: what the last projection on the polyhedron added."""
     linear_limit: Floats
+
+
+Outlook = tuple[float, float, float, float]
+"""The `values`, and the bound that is `foretold`: minus infinity where that was not worth working out."""
 
 
 class Face(NamedTuple):
@@ -170,6 +179,29 @@ def values(vectors: Vectors, sides: float) -> tuple[float, float, float]:
 
 
 @subroutine
+def foretold(cone: tuple[Vectors, int, Face, Tracker], shift: Shift, dual: float, target: float) -> float:
+    """The bound that the multipliers should prove, once `shift.found` is taken from those of the diagonal."""
+    (cost, _, _, push, _), order, face, tracker = cone
+    sign = tracker.sign[0]
+    for entry in range(len(cost)):
+        push[entry] = sign * (push[entry] - cost[entry])
+    _load(push, order, face, tracker)
+    for entry in range(len(cost)):
+        push[entry] = sign * push[entry] + cost[entry]
+    return dual - cheapest(shift, tracker, dual - target)
+
+
+@subroutine
+def look(
+    cone: tuple[Vectors, int, Face, Tracker], shift: Shift, sides: float, target: float, last: Outlook, is_end: bool
+) -> Outlook:
+    primal, lagrangian, dual = values(cone[0], sides)
+    is_far = last[3] > -np.inf and last[2] - last[3] > _FAR * (last[2] - target)
+    is_due = lagrangian >= target and dual >= target and (is_end or not is_far)
+    return primal, lagrangian, dual, foretold(cone, shift, dual, target) if is_due else -np.inf
+
+
+@subroutine
 def _take_steps(
     steps: int,
     cone: tuple[Vectors, int, Face, Tracker],
@@ -198,22 +230,27 @@ def _take_steps(
 def iterate(
     projections: int,
     steps: int,
-    vectors: Vectors,
-    order: int,
-    face: Face,
-    tracker: Tracker,
+    target: float,
+    cone: tuple[Vectors, int, Face, Tracker],
+    shift: Shift,
     rows: UnitRows,
     cuts: Cuts,
     larger: Cuts,
     diagonal: Diagonal,
-) -> tuple[float, float, float]:
-    """Bring the primal point up to date by some projections, and take the steps; return the `values`."""
+) -> tuple[Outlook, int]:
+    """Bring the primal point up to date by some projections, and take the steps, or as many as the target needs."""
+    vectors, outlook, taken = cone[0], (0.0, 0.0, 0.0, -np.inf), 0
     for _ in range(projections):
-        project_cone(vectors, order, face, tracker)
+        project_cone(*cone)
     near = near_rows(rows, vectors.primal)
-    reflect(vectors, 1.0)
     every = numbers(len(larger.weight)), numbers(len(cuts.weight)), near
     busy = numbers(len(larger.weight)), numbers(len(cuts.weight)), numbers(len(near))
-    _take_steps(steps, (vectors, order, face, tracker), rows, cuts, larger, diagonal, every, busy)
-    reflect(vectors, -1.0)
-    return values(vectors, weighted_sides(rows, cuts, larger, diagonal))
+    while True:
+        stretch = min(STRETCH, steps - taken)
+        reflect(vectors, 1.0)
+        _take_steps(stretch, cone, rows, cuts, larger, diagonal, every, busy)
+        reflect(vectors, -1.0)
+        taken += stretch
+        outlook = look(cone, shift, weighted_sides(rows, cuts, larger, diagonal), target, outlook, taken == steps)
+        if taken == steps or outlook[3] >= target:
+            return outlook, taken

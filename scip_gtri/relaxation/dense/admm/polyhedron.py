@@ -48,7 +48,11 @@ class Cuts(NamedTuple):
     weight: Floats
     position: Ints
     value: Floats
-    """Each row's coefficients, then the reciprocal of their squared norm."""
+    """Each row's coefficients, then the reciprocal of their squared norm.
+
+    A five-point row has a factor for each member instead, and their products are the coefficients. Its `position`
+    holds the first four members, and where the matrix rows of the last four begin.
+    """
 
 
 @kernel
@@ -94,10 +98,10 @@ def weighted(codes: Ints, weight: Floats, factor: float) -> tuple[Ints, Floats]:
 
 
 @builder
-def _pool(codes: Ints, weight: Floats, added: Ints, entries: int) -> Cuts:
+def _pool(codes: Ints, weight: Floats, added: Ints, places: int, values: int) -> Cuts:
     """The old cuts and then the added ones, with their entries still to be filled in."""
     count = len(codes) + len(added)
-    position, value = np.empty((count, entries), np.uint32), np.empty((count, entries + 1))
+    position, value = np.empty((count, places), np.uint32), np.empty((count, values))
     cuts = Cuts(np.empty(count, np.int64), np.zeros(count), position, value)
     for old in range(len(codes)):
         cuts.codes[old], cuts.weight[old] = codes[old], weight[old]
@@ -112,7 +116,7 @@ def _pool(codes: Ints, weight: Floats, added: Ints, entries: int) -> Cuts:
 
 @builder
 def triangle_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cuts:
-    cuts = _pool(codes, weight, added, 3)
+    cuts = _pool(codes, weight, added, 3, 4)
     for row in range(len(cuts.codes)):
         i, j, k, p, q = decode(cuts.codes[row])
         ij, ik, jk = packed(i, j), packed(i, k), packed(j, k)
@@ -124,17 +128,20 @@ def triangle_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cut
 
 
 @kernel
-def pentagon_pool(codes: Ints, weight: Floats, added: Ints, unit: Floats) -> Cuts:
-    cuts, members, signs = _pool(codes, weight, added, 10), np.empty(5, np.int64), np.empty(5)
+def pentagon_pool(codes: Ints, weight: Floats, added: Ints, scales: Floats) -> Cuts:
+    cuts, members, signs = _pool(codes, weight, added, 8, 6), np.empty(5, np.int64), np.empty(5)
+    factors = np.empty(len(scales))
+    for i in range(len(scales)):
+        factors[i] = 0.125**0.25 / scales[i]
     for row in range(len(cuts.codes)):
         pentagons.decode(cuts.codes[row], members, signs)
-        pair, squares = 0, 0.0
-        for b in range(5):
-            for a in range(b):
-                entry = packed(members[a], members[b])
-                cuts.position[row, pair], cuts.value[row, pair] = entry, 0.5 * signs[a] * signs[b] * unit[entry]
-                pair, squares = pair + 1, squares + 0.25 * unit[entry] * unit[entry]
-        cuts.value[row, 10] = 1.0 / squares
+        earlier = squares = 0.0
+        for a in range(5):
+            cuts.value[row, a] = factor = signs[a] * factors[np.uint64(members[a])]
+            earlier, squares = earlier + factor * factor, squares + earlier * factor * factor
+        for a in range(4):
+            cuts.position[row, a], cuts.position[row, 4 + a] = members[a], packed(0, members[a + 1])
+        cuts.value[row, 5] = 1.0 / squares
     return cuts
 
 
@@ -158,16 +165,24 @@ def pick_busy(cuts: Cuts, busy: Ints) -> int:
 
 @subroutine
 def sweep_pentagons(point: Floats, cuts: Cuts, chosen: Ints) -> None:
-    position, value, weight = cuts.position.reshape(-1), cuts.value.reshape(-1), cuts.weight
+    # Written out, since in a loop the compiler would read every entry again after each store.
+    position, value, weight = cuts.position, cuts.value, cuts.weight
     for row in chosen:
-        at, first, slack = np.uint64(10 * row), np.uint64(11 * row), 1.0
-        for pair in range(np.uint64(10)):
-            slack += value[first + pair] * point[position[at + pair]]
-        step = slack * value[first + np.uint64(10)]
+        i, j, k, m = position[row, 0], position[row, 1], position[row, 2], position[row, 3]
+        of_b, of_c, of_d, of_e = position[row, 4], position[row, 5], position[row, 6], position[row, 7]
+        a, b, c, d, e = value[row, 0], value[row, 1], value[row, 2], value[row, 3], value[row, 4]
+        ab, ac, ad, ae = point[of_b + i], point[of_c + i], point[of_d + i], point[of_e + i]
+        bc, bd, be = point[of_c + j], point[of_d + j], point[of_e + j]
+        cd, ce, de = point[of_d + k], point[of_e + k], point[of_e + m]
+        slack = 1.0 + a * (b * ab + c * ac + d * ad + e * ae) + b * (c * bc + d * bd + e * be)
+        step = (slack + c * (d * cd + e * ce) + d * e * de) * value[row, 5]
         step = step if step < weight[row] else weight[row]
         weight[row] -= step
-        for pair in range(np.uint64(10)):
-            point[position[at + pair]] -= step * value[first + pair]
+        by_a, by_b, by_c = step * a, step * b, step * c
+        point[of_b + i], point[of_c + i] = ab - by_a * b, ac - by_a * c
+        point[of_d + i], point[of_e + i] = ad - by_a * d, ae - by_a * e
+        point[of_c + j], point[of_d + j], point[of_e + j] = bc - by_b * c, bd - by_b * d, be - by_b * e
+        point[of_d + k], point[of_e + k], point[of_e + m] = cd - by_c * d, ce - by_c * e, de - step * d * e
 
 
 @subroutine

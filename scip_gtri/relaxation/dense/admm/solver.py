@@ -22,8 +22,6 @@ _ROUNDS_PER_REFRESH = 40
 """The tracked eigenvectors are recomputed exactly once in this many rounds."""
 _MISSES_PER_REFRESH = 12
 """Once in this many certificates that fall short, the slower kind is tried and the eigenvectors are recomputed."""
-_CATCHING_UP = 0.5
-"""In a round, the certified bound's lag behind the estimate hardly ever shrinks to less than this share."""
 _CLOSING = 0.5
 """The penalty is multiplied by this once the estimate passes the target, so the certificate catches up sooner."""
 _REPORT_WORK = 5e5
@@ -53,19 +51,24 @@ class _Best:
     def __init__(self, sdp: Sdp) -> None:
         self.sdp, self.bound = sdp, -np.inf
         self.proof: Multipliers | None = None
-        self._lag = 0.0
+        self.shortfall = 0.0
+        """By how much the last one missed what was foretold, as when it pays for the rows' tolerance."""
 
-    def attempt(self, engine: Engine | CornerEngine, estimate: float, needed: float, thorough: bool) -> None:
-        """Certify the engine's multipliers, unless the last ones lagged so far that these will hardly do."""
-        self._lag *= _CATCHING_UP
-        if estimate - self._lag < needed and not thorough:
-            return
-        proofs, reach = engine.proofs(needed, thorough)
-        for proof in proofs:
-            if (value := certify(self.sdp, proof)) >= self.bound or self.proof is None:
-                self.bound, self.proof = value, proof
-            reach = max(reach, value)
-        self._lag = estimate - reach if math.isfinite(reach) else 0.0
+    def attempt(self, engine: Engine | CornerEngine, foretold: float, needed: float, thorough: bool) -> None:
+        """Certify the engine's multipliers, if they should give what is `needed`."""
+        aim = needed + self.shortfall
+        if foretold == -np.inf:
+            foretold = engine.advance(0, aim).foretold
+        if foretold >= aim:
+            value = self._certify(engine.proof())
+            self.shortfall = max(foretold - value, 0.0) if math.isfinite(foretold - value) else self.shortfall
+        if thorough and self.bound < needed:
+            self._certify(engine.multipliers())
+
+    def _certify(self, proof: Multipliers) -> float:
+        if (value := certify(self.sdp, proof)) >= self.bound or self.proof is None:
+            self.bound, self.proof = value, proof
+        return value
 
 
 class Admm:
@@ -79,9 +82,9 @@ class Admm:
         steps, haste = _EAGER if goal.haste and engine.is_eager else (_ROUND, 1.0)
         next_report = interval = max(int(_REPORT_WORK / iteration_work(sdp.frame.size, 0)), 3 * _ROUND)
         while True:
-            history.append(progress := engine.advance(steps))
-            iterations += steps
-            if not math.isfinite(sum(progress)):
+            history.append(progress := engine.advance(steps, target + best.shortfall))
+            iterations += progress.steps
+            if not math.isfinite(progress.primal + progress.lagrangian + progress.dual):
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
@@ -89,11 +92,12 @@ class Admm:
             hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
-            if last or ((estimate >= target or hopeless or settled) and iterations >= next_certificate):
+            is_due = (estimate >= target or hopeless or settled) and iterations >= next_certificate
+            if last or is_due or progress.foretold >= target:
                 lag = np.inf if last else max(negligible if hopeless else -np.inf, tolerance if settled else -np.inf)
                 needed = min(target, estimate - lag)
                 thorough = settled or (misses + 1) % _MISSES_PER_REFRESH == 0 or iterations >= goal.iterations
-                best.attempt(engine, estimate, needed, thorough)
+                best.attempt(engine, progress.foretold, needed, thorough)
                 if best.proof is not None and best.bound >= needed:
                     if closing and best.bound < target:
                         engine.rescale(1 / _CLOSING)
@@ -102,7 +106,7 @@ class Admm:
                 misses, next_certificate = misses + 1, iterations + iterations // 10
                 stale = stale or misses % _MISSES_PER_REFRESH == 0
             if goal.on_rise and iterations >= next_report:
-                best.attempt(engine, estimate, best.bound, thorough=False)
+                best.attempt(engine, progress.foretold, best.bound, thorough=False)
                 goal.on_rise(best.bound, engine.iterate(), iterations)
                 next_report = iterations + max(interval, iterations // 5)
             if len(history) % 2 == 0 and (change := balance.change(engine.vectors, engine.penalty)) != 1:
