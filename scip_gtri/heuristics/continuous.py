@@ -12,6 +12,7 @@ from scip_gtri.heuristics.exchange import Exchange
 from scip_gtri.heuristics.nlp import Barrier, local_optimum
 from scip_gtri.problem.feasibility import excess
 from scip_gtri.problem.qcqp import Qcqp
+from scip_gtri.problem.stationary import stationary_near
 from scip_gtri.support.arrays import Floats, Mask
 
 _FEASIBLE = 1e-6
@@ -173,6 +174,9 @@ class ContinuousSearch:
         if near:
             # Variables that the descent left on a bound almost always belong there.
             inside = free & (problem.box.lower < x) & (x < problem.box.upper)
+            if problem.function_count == 1 and inside.any() and (point := stationary_near(problem, x)) is not None:
+                self.work += 500 + 0.3 * terms  # without rows, Newton's method needs no barrier
+                return point
             guess = self._optimise(x, inside, near)
             if problem.violation(problem.evaluate(guess)) <= _FEASIBLE:
                 return guess

@@ -79,10 +79,14 @@ class Chordal(TreeMethod):
         problem = chain.problem
         if (reason := sdp.lack_of_products(structure, problem)) or (hindrance and not is_requested):
             return Unfit(reason * is_requested)
-        if (cliques := chordal_cliques(problem, MAX_CLIQUE)) is None:
+        order = order_of(problem)
+        # A small dense problem is neither too large nor worth splitting, and its cliques can wait.
+        is_small = order <= MAX_CLIQUE
+        cliques = chordal_cliques(problem, order // sdp.SPLIT_ORDER if is_small else MAX_CLIQUE)
+        if cliques is None and not is_small:
             return Unfit(TOO_LARGE * is_requested, is_too_large=True)
-        order, largest = order_of(problem), max(map(len, cliques), default=0)
-        if is_requested or order < sdp.SPLIT_ORDER * largest or is_convex(problem):
+        largest = order if cliques is None else max(map(len, cliques), default=0)
+        if is_requested or cliques is None or order < sdp.SPLIT_ORDER * largest or is_convex(problem):
             return Plan(cls, chain, leads=False, delay=np.inf, uses_lp=bool(hindrance), data=cliques)
         work = _ROOT_ITERATIONS * block_iteration_work((len(clique) + 1 for clique in cliques), len(problem.coef))
         leads = order > _LEADING_ORDER and work < _LEADING_WORK and not (problem.integer & problem.box.free).any()

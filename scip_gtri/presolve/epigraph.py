@@ -60,6 +60,8 @@ def _find(problem: Qcqp, cost: Floats) -> tuple[Ints, Floats]:
     alone = np.bincount(problem.left[first:], minlength=problem.size) == 1
     candidate = alone & (cost != 0) & ~problem.quadratic & box.free
     terms = first + np.flatnonzero(candidate[problem.left[first:]])
+    if not len(terms):
+        return terms, np.empty(0)
     row, variable, coef = problem.owner[terms], problem.left[terms], problem.coef[terms]
     side = np.where(cost[variable] * coef > 0, problem.lhs[row], problem.rhs[row])
     # A bound on which the epigraph variable can come to rest makes the objective a maximum of two functions.

@@ -16,7 +16,8 @@ def chordal_cliques(problem: Qcqp, max_size: float = np.inf) -> list[Ints] | Non
     """The maximal cliques, by eliminating a vertex of least degree again and again. None if one is too large."""
     vertices = problem.quadratic & problem.box.free & problem.box.finite
     edges = problem.products[vertices[problem.products].all(axis=1)]
-    if len(edges) > max_size * vertices.sum():
+    degrees = np.bincount(edges.ravel(), minlength=problem.size)[vertices]
+    if len(edges) > max_size * len(degrees) or (len(degrees) and degrees.min() >= max_size):
         return None
     neighbours: dict[int, set[int]] = {vertex: set() for vertex in np.flatnonzero(vertices).tolist()}
     for i, j in edges.tolist():

@@ -77,7 +77,7 @@ def with_tolerances(problem: Qcqp, feastol: float = FEASTOL) -> Qcqp:
     """Round the integers' bounds, and set each row's tolerance: at most SCIP's, which is relative for linear rows."""
     side = _effective_sides(problem)
     relative = problem.is_linear & ~integral_functions(problem) & np.isfinite(side)
-    by_size = _sizes(problem) / SMALL_ROW
+    by_size = _sizes(problem) / SMALL_ROW if problem.function_count > 1 else np.inf
     tolerance = feastol * np.minimum(np.where(relative, np.maximum(side, 1.0), 1.0), by_size)
     tolerance[0] = 0.0
     rounded = Box(np.ceil(problem.box.lower - feastol), np.floor(problem.box.upper + feastol))

@@ -137,10 +137,23 @@ def _strict(problem: Qcqp, tolerance: float) -> Qcqp:
     return replace(problem, tolerance=np.minimum(problem.tolerance * (tolerance / FEASTOL), tolerance))
 
 
+@np.errstate(all="ignore")
+def stationary_near(problem: Qcqp, x: Floats) -> Floats | None:
+    """The stationary point of the face that `x` is on, if that is small and the point is near and no worse."""
+    face = _Face(problem, x, ACTIVE)
+    point = face.settled(descends=True) if face.order <= MAX_DENSE else None
+    return (
+        point
+        if point is not None and problem.objective(point) <= problem.objective(x) + CANCELLATION * face.sizes[0]
+        else None
+    )
+
+
 @np.errstate(all="ignore")  # a step that overflows is given up
 def polished(problem: Qcqp, x: Floats) -> Floats | None:
     """A point near the solution `x` that meets the rows closely and, in a small problem, is stationary."""
-    if not units_at(problem, x).any():
+    is_inside = (problem.box.lower < x) & (x < problem.box.upper) & ~problem.integer
+    if (not is_inside.any() and is_clean(problem, x)) or not units_at(problem, x).any():
         return x
     face, value = _Face(problem, x, ACTIVE), problem.objective(x)
     # Giving up the rows' tolerance may cost about what it has gained.

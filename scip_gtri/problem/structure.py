@@ -94,7 +94,9 @@ class ZeroProducts(NamedTuple):
 
 
 def zero_products(problem: Qcqp) -> ZeroProducts:
-    problem = problem.select((problem.lhs == problem.rhs) & (np.diff(problem.start) <= 3))
+    if not (short := (problem.lhs == problem.rhs) & (np.diff(problem.start) <= 3)).any():
+        return ZeroProducts(*(np.empty(0, kind) for kind in (np.int64, float, np.int64, float, bool)))
+    problem = problem.select(short)
     owner, count, curved = problem.owner, problem.function_count, problem.right != ONE
     single = (np.bincount(owner[curved], minlength=count) == 1) & (np.arange(count) > 0)
     terms = np.flatnonzero(curved & single[owner] & (problem.left != problem.right))

@@ -36,10 +36,6 @@ def csr_array(*arguments: Any, **options: Any) -> Sparse:
     return _load_sparse().csr_array(*arguments, **options)
 
 
-def eye_array(size: int) -> Sparse:
-    return _load_sparse().eye_array(size, format="csr")
-
-
 def vstack(matrices: list[Sparse]) -> Sparse:
     return _load_sparse().vstack(matrices, format="csr")
 

@@ -27,6 +27,8 @@ class Goal:
     """An optional callback for the certified bounds that are found during the solve, and its iterations so far."""
     floor: float = -np.inf
     """A bound that is known already. An estimate below it has not settled, so haste is measured from here."""
+    horizon: float = 0.05
+    """For haste, no distance from the target counts as more than this share of `Sdp.scale`."""
 
     def tolerance(self, sdp: Sdp, value: float) -> float:
         """The accuracy in the objective's units. It has a floor, because the value may be zero."""

@@ -30,10 +30,12 @@ _HASTE, _PERTURBED_HASTE = 1.8, 1.0
 
 Iterations are better spent in the children than on a bound that will not prune.
 """
+_LONG_SOLVE, _LATE_HORIZON = 4e6, 0.001
+"""After this much work the tree may never close, so `Goal.horizon` shrinks to let its shallow nodes raise the bound."""
 _FIXING_HASTE = 0.5
 """Both values above are multiplied by this in a problem with integers and rows, where a good bound fixes many."""
-_ROOT_HASTE = 0.1
-"""This sets `Goal.haste` at the root, where an accurate bound is worth more iterations."""
+_ROOT_HASTE, _ROOT_HORIZON = 0.6, 0.008
+"""These set the `Goal` at the root. A few nodes close a narrow gap, but a wide one leaves the user with this bound."""
 _PIN_SAFETY = 0.1
 """Monotonicity fixing keeps this share of a slope in reserve, as it is chosen with the parent's multipliers."""
 _PERTURBED_ITERATIONS = 200
@@ -150,16 +152,13 @@ class NodeBounder(Bounder):
         rows = np.ones(problem.function_count, bool) if parent is None else parent.rows
         usable = rows if parent is None else rows & parent.near
         usable = usable if box.finite.all() else usable & ~problem.functions_with(~box.finite)
-        limit = options.root_iterations if parent is None else options.iterations
-        goal = Goal(
-            incumbent.target,
-            options.accuracy,
-            _ROOT_HASTE if parent is None else _HASTE * self._haste,
-            limit,
-            self.stopped,
-            self._report if parent is None and self.on_rise is not None else None,
-            -np.inf if parent is None else parent.bound,
-        )
+        if parent is None:
+            goal = Goal(incumbent.target, options.accuracy, _ROOT_HASTE, options.root_iterations, self.stopped)
+            goal = replace(goal, on_rise=self.on_rise and self._report, horizon=_ROOT_HORIZON)
+        else:
+            haste = _HASTE * self._haste
+            goal = Goal(incumbent.target, options.accuracy, haste, options.iterations, self.stopped, floor=parent.bound)
+            goal = replace(goal, horizon=_LATE_HORIZON) if self.work > _LONG_SOLVE else goal
         start, sides = self.first_start, np.zeros(problem.size)
         if parent is not None:
             start = parent.iterate
@@ -183,15 +182,12 @@ class NodeBounder(Bounder):
         self.record.bound(sdp, solution.proof, solution.bound, sides)
         if bound >= incumbent.cutoff:
             return NodeBound(bound, box)
+        if bound >= incumbent.target:  # only a smaller gap would open it again, so any split will do
+            return NodeBound(bound, box, cuts=len(solution.proof.cuts))
 
         lagrangian = solved.lagrangian or Lagrangian.of(problem, box, sdp.rows.keys, solution.proof.rows)
         pinnable = options.pinning and not uses_products(sdp, solution.proof.rows)
-        if (
-            options.reduction
-            and -np.inf < bound < incumbent.target
-            and np.isfinite(incumbent.cutoff)
-            and not self.stopped()
-        ):
+        if options.reduction and bound > -np.inf and np.isfinite(incumbent.cutoff) and not self.stopped():
             bound, reduced = self._reduce(box, sides, solved, incumbent)
             if pinnable and reduced is not None:
                 reduced, pinnable = self._pin(reduced, lagrangian, solved.bound, incumbent.cutoff)

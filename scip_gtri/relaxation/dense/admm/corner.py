@@ -4,6 +4,7 @@ There the McCormick row of two anchored variables says that one entry is not neg
 them are imposed at once. Every other cut has six entries. Multipliers are the same in any coordinates.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,10 @@ from scip_gtri.relaxation.dense.admm.engine import Progress, cone_of, coordinate
 from scip_gtri.relaxation.dense.admm.iteration import STRETCH, Face, Outlook, Vectors
 from scip_gtri.relaxation.dense.admm.polyhedron import Cuts, UnitRows
 from scip_gtri.relaxation.dense.admm.shift import Shift, shift_of
-from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Shape
+from scip_gtri.relaxation.sdp import Iterate, Multipliers, Sdp, Shape, packing
 from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.jit import kernel, subroutine
-from scip_gtri.support.sparse import Entries, Sparse, csr_array, eye_array, vstack
+from scip_gtri.support.sparse import Entries, Sparse, csr_array
 
 _PENALTY = 1.0
 """This is ADMM's initial penalty for an objective whose norm equals the matrix's order."""
@@ -129,19 +130,26 @@ def _iterate(
             return outlook, taken
 
 
+@cache
+def _expansion_columns(order: int) -> Ints:
+    """An entry of the matrix depends on its own in z, on the two in the first row, and on the constant."""
+    tables = packing(order)
+    first = tables.position[0]
+    columns = np.arange(tables.size), first[tables.row], first[tables.column], np.zeros(tables.size, int)
+    return np.stack(columns, axis=1).astype(np.int32).ravel()
+
+
 def _expansion(sdp: Sdp, shape: Shape) -> Sparse:
-    """The matrix that gives the ordinary unknowns from those in z."""
+    """The matrix that gives the ordinary unknowns from those in z. It has zeros and repeated entries."""
     tables, size = sdp.frame.packing, sdp.frame.size
-    i, j, first = tables.row, tables.column, tables.position[0]
     at, way = shape.origin.copy(), shape.way.copy()
     at[0], way[0] = 1.0, 0.0
-    own = np.arange(size)
-    values = np.concatenate(
-        [way[i] * way[j], np.ones(size - tables.size), way[i] * at[j], at[i] * way[j], at[i] * at[j]]
-    )
-    rows = np.concatenate([own, np.tile(own[: tables.size], 3)])
-    columns = np.concatenate([own, first[i], first[j], np.zeros(tables.size, int)])
-    return csr_array((values[values != 0], (rows[values != 0], columns[values != 0])), shape=(size, size))
+    (way_i, at_i), (way_j, at_j) = ((way.take(index), at.take(index)) for index in (tables.row, tables.column))
+    values, others = np.ones(3 * tables.size + size), np.arange(tables.size, size, dtype=np.int32)
+    for place, (left, right) in enumerate(((way_i, way_j), (way_i, at_j), (at_i, way_j), (at_i, at_j))):
+        np.multiply(left, right, out=values[place : 4 * tables.size : 4])
+    start = np.append(np.arange(0, 4 * tables.size + 1, 4, dtype=np.int32), others + (3 * tables.size + 1))
+    return csr_array((values, np.append(_expansion_columns(sdp.frame.order), others), start), shape=(size, size))
 
 
 class CornerEngine:
@@ -153,10 +161,12 @@ class CornerEngine:
         form = self.shape.basis.T @ tables.form(sdp.objective) @ self.shape.basis
         normals = None if sdp.equalities is None else np.linalg.qr(self.shape.basis.T @ sdp.equalities.normals)[0]
         scales = coordinates(tables.coefficients(projected(form, normals)), frame.order)[0] / self.shape.size
+        self.scales = scales
         linear_scales = np.full(len(frame.linear), scales[0])
         self.unit = 1 / np.append(scales[tables.row] * scales[tables.column] * np.sqrt(tables.copies), linear_scales)
         self.expansion = _expansion(sdp, self.shape)
-        cost = self.expansion.T @ sdp.objective
+        self._contraction = self.expansion.T
+        cost = self._contraction @ sdp.objective
         self.offset, cost[0] = sdp.offset + cost[0], 0.0
         cost *= self.unit
         self.factor = 1.0 if start is None else start.penalty
@@ -179,11 +189,13 @@ class CornerEngine:
         self.limits.lower[self.floors] = 0.0
         self.limits.lower[0] = self.limits.upper[0] = 1 / self.unit[0]
         self.cuts = _cut_pool(_NO_CUTS, np.empty(0), origin, self.unit)
+        self._projections = 0
         if start is None:
             self.vectors.state[0] = 1 / self.unit[0]
         else:
             self._resume(start)
-        self.refresh()
+        if not self._projections:
+            self.refresh()
         if start is not None:
             self.advance(0)  # for the projection
             self.separate(violation)
@@ -191,7 +203,10 @@ class CornerEngine:
     def _rows(self) -> UnitRows:
         """The relaxation's own rows, followed by the rows M_ii <= 1."""
         sdp, diagonal = self.sdp, self.sdp.frame.packing.diagonal[1:]
-        matrix = csr_array(vstack([sdp.rows.matrix, eye_array(sdp.frame.size)[diagonal]]) @ self.expansion)
+        (start, index, value), count = sdp.rows.entries, np.arange(1, len(diagonal) + 1, dtype=np.int32)
+        index, start = np.append(index, diagonal.astype(np.int32)), np.append(start, start[-1] + count)
+        shape = len(start) - 1, sdp.frame.size
+        matrix = csr_array((np.append(value, np.ones(len(diagonal))), index, start), shape=shape) @ self.expansion
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         self.constants = np.bincount(row, matrix.data * (matrix.indices == 0), matrix.shape[0])
         size = np.bincount(row, np.abs(matrix.data), matrix.shape[0])
@@ -206,18 +221,22 @@ class CornerEngine:
         weights = np.append(dual.rows, dual.diagonal[1:])
         usable = np.isfinite(np.where(weights > 0, self.rows.lower, self.rows.upper))
         self.rows.weight[:] = np.where(usable, weights, 0.0) * self.rows.norm / penalty
-        _, here, there = np.intersect1d(self.floor_codes, dual.cuts, assume_unique=True, return_indices=True)
-        self.limits.weight[self.floors[here]] = dual.weights[there] * self.unit[self.floors[here]] / penalty
-        others = np.delete(np.arange(len(dual.cuts)), there)
-        self.cuts = _cut_pool(dual.cuts[others], dual.weights[others] / penalty, self.shape.origin, self.unit)
+        floor_at, places = np.full(tables.size, -1), triangles.entries(dual.cuts)[0][:, 2]
+        floor_at[self.floors] = self.floor_codes
+        is_floor = floor_at[places] == dual.cuts
+        self.limits.weight[places[is_floor]] = dual.weights[is_floor] * self.unit[places[is_floor]] / penalty
+        self.cuts = _cut_pool(dual.cuts[~is_floor], dual.weights[~is_floor] / penalty, self.shape.origin, self.unit)
         residual = dual_residual(sdp, Multipliers(dual.rows, dual.diagonal, dual.cuts, dual.weights))[0]
-        left = self.expansion.T @ residual * self.unit / penalty
+        left = self._contraction @ residual * self.unit / penalty
         self.vectors.push[:] = self.vectors.cost - left
         self.limits.weight[0] = self.vectors.push[0]
-        slack = left if start.slack is None else self.expansion.T @ start.slack * self.unit / penalty
+        slack = left if start.slack is None else self._contraction @ start.slack * self.unit / penalty
         inverse = self.shape.inverse
         moments = (inverse @ tables.matrix(start.moments) @ inverse.T)[tables.row, tables.column]
-        self.vectors.state[:] = np.append(moments, start.moments[tables.size :]) / self.unit - slack
+        self.vectors.primal[:] = np.append(moments, start.moments[tables.size :]) / self.unit
+        self.vectors.state[:] = self.vectors.primal - slack
+        basis = None if start.basis is None else start.basis @ inverse.T * self.scales
+        self._projections = iteration.resume(self.vectors, sdp.frame.order, self.tracker, basis)
 
     def refresh(self, precise: bool = False) -> None:
         if precise and self.tracker.matrix.itemsize < 8:
@@ -264,7 +283,11 @@ class CornerEngine:
         inverse = self.shape.inverse
         slack[: tables.size] = tables.coefficients(inverse.T @ tables.form(slack) @ inverse)
         moments = self.expansion @ (primal * self.unit)
-        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, self.multipliers(), slack, self.factor)
+        basis = None
+        if self.tracker.sign[0] > 0:  # else it spans the dual slack
+            basis = self.tracker.basis[: self.tracker.tracked[0], : len(inverse)] / (self.scales * self.shape.size)
+            basis = basis @ self.shape.basis.T
+        return Iterate(self.sdp.frame, self.sdp.rows.keys, moments, self.multipliers(), slack, self.factor, basis)
 
     def rescale(self, change: float) -> None:
         """Multiply the penalty, and keep the primal and the dual point."""

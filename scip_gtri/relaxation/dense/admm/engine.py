@@ -19,8 +19,6 @@ _PENALTY, _PENALTY_ORDERS = 0.6, (40, 360)
 
 Without rows it grows with the order's root between these orders, as ever more multipliers must build up.
 """
-_FIRST_PROJECTIONS = 3
-"""An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
 _CUTS_PER_VARIABLE = 10, 20
 """A round adds at most this many cuts per matrix row: the first up to order 100, the second from order 200 on."""
 _SEEDS_PER_VARIABLE = 8
@@ -184,10 +182,9 @@ class Engine:
             self.pentagons = polyhedron.pentagon_pool(dual.pentagons, weights, _NO_CUTS, self.scales)
         if start is not None:
             self._separate(dual.cuts, dual.weights / self.penalty, violation)
-        basis = None if self.face.excluded else first.basis
-        if basis is not None and cone.adopt(self.tracker, frame.order, basis * self.scales):
-            self._projections = _FIRST_PROJECTIONS
-        else:
+        basis = None if first.basis is None else first.basis * self.scales
+        self._projections = iteration.resume(self.vectors, frame.order, self.tracker, basis)
+        if not self._projections:
             self.refresh()
 
     def refresh(self, precise: bool = False) -> None:

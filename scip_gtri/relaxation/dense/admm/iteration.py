@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scip_gtri.relaxation.certificate import projected
-from scip_gtri.relaxation.dense.admm.cone import LARGE_ORDER, Tracker, project, restart
+from scip_gtri.relaxation.dense.admm.cone import LARGE_ORDER, Tracker, adopt, project, restart
 from scip_gtri.relaxation.dense.admm.polyhedron import (
     Cuts,
     Diagonal,
@@ -35,6 +35,8 @@ from scip_gtri.support.simd.algebra import mirror, multiply, multiply_transposed
 
 _STEP = 1.75
 """This is the over-relaxation factor of the Douglas-Rachford step."""
+_FIRST_PROJECTIONS = 3
+"""An inherited eigenvector basis gets this many projections on the cone to catch up with the child's matrix."""
 STRETCH = 4
 """After each stretch of this many steps, the engine looks whether its multipliers would prove the target."""
 _FAR = 3.0
@@ -134,6 +136,15 @@ def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_nega
     matrix, normals = packing(order).of_same_norm(vectors.state), face.normals[: face.excluded, :order]
     tracker.sign[0], tracker.matrix[:order, :order] = 1.0, projected(matrix, normals.T if face.excluded else None)
     restart(tracker, order, normals, may_negate)
+
+
+def resume(vectors: Vectors, order: int, tracker: Tracker, basis: Floats | None) -> int:
+    """Track from an inherited basis; return the projections that must follow, or 0 if it is of no use."""
+    if basis is None or not adopt(tracker, order, basis):
+        return 0
+    # A face's normals go among the negative eigenvalues, which are those of the dual slack.
+    tracker.sign[1] = max(float(np.linalg.norm(vectors.state - vectors.primal)) / order**0.5, 1e-9)
+    return _FIRST_PROJECTIONS
 
 
 def rescale(vectors: Vectors, change: float, weights: Iterable[Floats]) -> None:

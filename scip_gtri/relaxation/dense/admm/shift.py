@@ -111,7 +111,10 @@ def _least_eigenvector(shift: Shift, depth: float, normals: Floats, out: Floats)
 
 @subroutine
 def cheapest(shift: Shift, scratch: Tracker, room: float) -> float:
-    """The cost of a D for S = -`scratch.matrix`. Other weights are tried only while they may bring it within `room`."""
+    """The cost of a D for S = -`scratch.matrix`. Weights change only if that may bring it within `room`.
+
+    If it is there at once they still change once, since a node that stays open gains by a better bound too.
+    """
     matrix, normals, work, order = scratch.projection, scratch.spare, scratch.image, len(shift.limit)
     diagonal, off, weights, least = shift.work[0], shift.work[1], shift.work[4], np.inf
     for i in range(order):
@@ -130,7 +133,7 @@ def cheapest(shift: Shift, scratch: Tracker, room: float) -> float:
             least = depth * trace
             for i in range(order):
                 shift.found[i] = depth * weights[i]
-        if change == shift.changes or not _HOPE[min(change, 1)] * least < room < least:
+        if change == shift.changes or not _HOPE[min(change, 1)] * least < room or (change and least <= room):
             break
         _least_eigenvector(shift, depth, normals, work)
         share = trace / (dot(work, 0, work, 0) + 1e-30)
