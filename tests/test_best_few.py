@@ -1,6 +1,7 @@
 """The best few solutions against enumeration; starts that need mending; and the callback."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -118,6 +119,23 @@ def test_a_start_is_mended_and_the_log_says_so(kind, seed, caplog):
         result = scip_gtri.solve(source, start=start, node_limit=0)
     assert result.nodes == 0 and close(result.objective, optimum, 0.05)
     assert f"The starting solution is {kind}" in caplog.text or "The starting solution is feasible" in caplog.text
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_that_scip_drops_is_mended_under_install(seed, maximize, capfd):
+    known, random = sparse_models.sparse(seed), np.random.default_rng(seed)
+    model = build(known.problem, maximize=maximize)
+    start, variables = model.createSol(), {variable.name: variable for variable in model.getVars()}
+    for i, value in enumerate(known.problem.box.clip(known.point + 1e-3 * random.normal(size=len(known.point)))):
+        model.setSolVal(start, variables[f"x{i}"], value)
+    model.addSol(start)
+    model.hideOutput(False)
+    scip_gtri.install(model)
+    model.optimize()
+    said = re.search(r"The starting solution is repaired.*, with the objective (\S+)\.\n", capfd.readouterr().out)
+    assert close(-float(said[1]) if maximize else float(said[1]), known.problem.objective(known.point), 0.05)
+    assert any(model.getSolObjVal(kept) == pytest.approx(float(said[1])) for kept in model.getSols())
 
 
 def test_a_start_whose_integers_break_a_row_is_repaired():

@@ -9,6 +9,7 @@ from scip_gtri.methods.lp import PlainScip
 from scip_gtri.plugins.base import Plugin, Result, guarded
 from scip_gtri.plugins.branch import SdpBranchrule
 from scip_gtri.problem.structure import is_large
+from scip_gtri.scip.host import Host
 from scip_gtri.trees.rays import RayMonitor
 from scip_gtri.trees.rounding import split_if_rounding_fails
 
@@ -68,17 +69,25 @@ class CheckIn(Plugin, Heur):
 
 
 class LastCheck(Plugin, Conshdlr):
-    """Holds no constraint. It sees an LP solution that all of SCIP's handlers accept, before that closes its node."""
+    """Holds no constraint. It sees an LP solution that all of SCIP's handlers accept, before that closes its node.
+
+    It is also the first to see each point that SCIP checks, and so learns of the user's starting solutions.
+    """
 
     @guarded(SCIP_RESULT.FEASIBLE)
     def consenfolp(self, constraints: Any, nusefulconss: int, solinfeasible: bool) -> Result | None:
         result = None if solinfeasible else split_if_rounding_fails(self.session.run)
         return None if result is None else {"result": result}
 
-    def conscheck(self, *_: Any) -> Result:
+    @guarded(SCIP_RESULT.FEASIBLE)
+    def conscheck(self, constraints: Any, solution: Any, *_: Any) -> None:
+        if not self.session.is_ours and self.model.getStage() == SCIP_STAGE.TRANSFORMED:
+            self.session.starts.append(Host(self.model, self.model.getVars()).values(solution))
+
+    def consenfops(self, *_: Any) -> Result:
         return {"result": SCIP_RESULT.FEASIBLE}
 
-    consenfops = consenforelax = conscheck
+    consenforelax = consenfops
 
     def conslock(self, *_: Any) -> None:
         """There is no constraint to lock variables for."""

@@ -17,17 +17,20 @@ from scip_gtri.methods.low_rank import LowRank, takes_over
 from scip_gtri.methods.lp import PlainScip
 from scip_gtri.methods.sdp import Sdp
 from scip_gtri.presolve.chain import Chain
+from scip_gtri.problem.feasibility import is_feasible, snapped
 from scip_gtri.result import Status
 from scip_gtri.scip.extraction import extract
 from scip_gtri.scip.host import Host
 from scip_gtri.search.choice import AUTO, first_plan
 from scip_gtri.search.limits import Limits
+from scip_gtri.search.mending import Mender
 from scip_gtri.search.method import Plan
 from scip_gtri.search.original import Original
 from scip_gtri.search.scheduler import Scheduler
 from scip_gtri.search.state import SearchState
 from scip_gtri.search.verdict import ENDED
 from scip_gtri.search.view import View
+from scip_gtri.support.arrays import Floats
 from scip_gtri.support.tolerances import SCIP_EPSILON
 from scip_gtri.trees.ending import status_of
 from scip_gtri.trees.method import TreeMethod
@@ -219,6 +222,22 @@ class Hosting:
         host = self.session.run.host
         if self.waits and self._is_slow and not host.rows_aside:
             host.set_rows_aside()
+        starts, self.session.starts = self.session.starts, []
+        for x in starts:
+            if not (is_feasible(self.state.original.qcqp, x) or self.state.original.is_open):
+                self._mend(x)
+
+    def _mend(self, start: Floats) -> None:
+        """A starting solution that SCIP has dropped."""
+        session, state = self.session, self.state
+        mender, x = Mender(state.original, session.scip.stopped), snapped(state.original.qcqp, start)
+        for point, how in mender.points(x, (mender.by_least_move, mender.by_local_solve, mender.by_local_search)):
+            if state.admits(point):
+                value = session.run.host.sense * state.original.value(point)
+                state.say(f"The starting solution is {how}, with the objective {value:.9g}.")
+                session.run.solutions.offer_original(point)
+                return
+        state.say("The starting solution is not used, because it is infeasible and could not be repaired.")
 
     def look_for_rows(self) -> None:
         """Our bounds stay valid with more rows, but only SCIP's LP can enforce them."""

@@ -59,7 +59,7 @@ def _include_plugins(session: Session) -> Installation:
     priorities = {"enfopriority": 1000, "chckpriority": -9_999_999, "maxprerounds": 0}
     model.includeConshdlr(enforcer, OUR_HANDLER, "branches on the SDP", **priorities, needscons=False)
     session.scip.declare_harmless(OUR_HANDLER, enforcer.on_copy)
-    priorities["enfopriority"] = -9_999_999
+    priorities |= {"enfopriority": -9_999_999, "chckpriority": 9_999_999}
     model.includeConshdlr(LastCheck(), OUR_LAST_HANDLER, "splits where rounding fails", **priorities, needscons=False)
     session.scip.declare_harmless(OUR_LAST_HANDLER, lambda: None)
     return plugins

@@ -16,6 +16,7 @@ from scip_gtri.result import Statistics
 from scip_gtri.scip.extraction import NOT_QUADRATIC, extract
 from scip_gtri.scip.quiet import libraries_quiet
 from scip_gtri.scip.settings import Parameters
+from scip_gtri.support.arrays import Floats
 from scip_gtri.trees.run import Relaxation, Run
 from scip_gtri.trees.setups import restrain
 from scip_gtri.trees.tree import Tree
@@ -64,6 +65,8 @@ class Session:
         self.hosting: Any = None
         """What connects a user's model to the scheduler."""
         self.local_search: LocalSearching | PortfolioSearching | None = None
+        self.starts: list[Floats] = []
+        """The points that SCIP has checked before presolve, as it does with those that the user has added."""
         self._problem: Problem | None = None
         self._tree: Tree | None = None
 
@@ -135,7 +138,7 @@ class Session:
     def end_solve(self) -> None:
         """SCIP has dropped the transformed problem, and the user may change the model."""
         self.active = self.local_search = self._problem = self._tree = None
-        self.on_check_in = lambda: None
+        self.on_check_in, self.starts = lambda: None, []
         self.parameters.give_back()
 
     def leave_signals_to_the_main_thread(self) -> None:
