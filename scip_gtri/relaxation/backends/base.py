@@ -8,6 +8,9 @@ import numpy as np
 
 from scip_gtri.relaxation.sdp import Iterate, Sdp, Solution
 
+_SLIGHT_HASTE, _SLIGHT_SHARE = 0.6, 0.005
+"""The haste for an uncertainty within `Goal.slight`, and the largest share of `Sdp.scale` that counts as slight."""
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -29,6 +32,13 @@ class Goal:
     """A bound that is known already. An estimate below it has not settled, so haste is measured from here."""
     horizon: float = 0.05
     """For haste, no distance from the target counts as more than this share of `Sdp.scale`."""
+    slight: float = 0.0
+    """An uncertainty below this is given up on already at `_SLIGHT_HASTE`: the user would hardly see it in the gap."""
+
+    def negligible(self, sdp: Sdp, distance: float) -> float:
+        """The uncertainty at which a bound at this distance from the target is not worth more work."""
+        slight = min(self.slight, _SLIGHT_SHARE * sdp.scale, _SLIGHT_HASTE * distance) if self.haste else 0.0
+        return max(self.haste * min(distance, self.horizon * sdp.scale), slight)
 
     def tolerance(self, sdp: Sdp, value: float) -> float:
         """The accuracy in the objective's units. It has a floor, because the value may be zero."""

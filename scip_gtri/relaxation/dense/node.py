@@ -34,8 +34,8 @@ _LONG_SOLVE, _LATE_HORIZON = 4e6, 0.001
 """After this much work the tree may never close, so `Goal.horizon` shrinks to let its shallow nodes raise the bound."""
 _FIXING_HASTE = 0.5
 """Both values above are multiplied by this in a problem with integers and rows, where a good bound fixes many."""
-_ROOT_HASTE, _ROOT_HORIZON = 0.6, 0.008
-"""These set the `Goal` at the root. A few nodes close a narrow gap, but a wide one leaves the user with this bound."""
+_ROOT_HASTE, _ROOT_SLIGHT = 0.1, 0.01
+"""These set `Goal.haste` at the root, whose bound the user may be left with, and `Goal.slight` over the target."""
 _PIN_SAFETY = 0.1
 """Monotonicity fixing keeps this share of a slope in reserve, as it is chosen with the parent's multipliers."""
 _PERTURBED_ITERATIONS = 200
@@ -154,7 +154,8 @@ class NodeBounder(Bounder):
         usable = usable if box.finite.all() else usable & ~problem.functions_with(~box.finite)
         if parent is None:
             goal = Goal(incumbent.target, options.accuracy, _ROOT_HASTE, options.root_iterations, self.stopped)
-            goal = replace(goal, on_rise=self.on_rise and self._report, horizon=_ROOT_HORIZON)
+            slight = _ROOT_SLIGHT * abs(incumbent.target) if np.isfinite(incumbent.target) else 0.0
+            goal = replace(goal, on_rise=self.on_rise and self._report, slight=slight)
         else:
             haste = _HASTE * self._haste
             goal = Goal(incumbent.target, options.accuracy, haste, options.iterations, self.stopped, floor=parent.bound)

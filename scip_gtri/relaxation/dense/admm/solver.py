@@ -88,7 +88,7 @@ class Admm:
                 raise BackendError("the first-order iteration diverged")
             estimate, uncertainty = progress.lagrangian, _uncertainty(history)
             tolerance = goal.tolerance(sdp, estimate)
-            negligible = haste * goal.haste * min(target - max(estimate, goal.floor), goal.horizon * sdp.scale)
+            negligible = haste * goal.negligible(sdp, target - max(estimate, goal.floor))
             hopeless, settled = uncertainty < negligible, uncertainty < 0.3 * tolerance
             last = iterations >= goal.iterations or goal.stopped()
             stale = len(history) % _ROUNDS_PER_REFRESH == 0 or (start is None and len(history) in (2, 5, 10))
