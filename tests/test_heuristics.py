@@ -64,3 +64,14 @@ def test_switches():
     rows += [linear_row(unit[:6].sum(axis=0), 1, 1), linear_row(unit[6:].sum(axis=0), -np.inf, 2)]
     problem = Qcqp.build(objective, rows, Box(np.zeros(12), np.ones(12)), np.arange(12) >= 6)
     assert close(searched(problem), plain_optimum(problem), 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_without_rows_an_inner_optimum_is_polished_without_a_barrier(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    factor, inner = random.normal(size=(12, 6)), random.uniform(0.2, 0.8, 6)
+    form = factor.T @ factor
+    problem = Qcqp.build(Terms.dense(form, -2 * form @ inner), [], Box(np.zeros(6), np.ones(6)))
+    monkeypatch.setattr("scip_gtri.heuristics.continuous.local_optimum", lambda *_: pytest.fail("Ipopt was called"))
+    search = LocalSearch(problem, seed, 100, lambda: False)
+    assert search.improve(search.random_points(2), np.zeros(1), np.inf) == pytest.approx(inner, abs=1e-9)

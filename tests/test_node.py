@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 from scip_gtri.problem import generate
 from scip_gtri.problem.qcqp import Box
+from scip_gtri.relaxation.backends.base import Goal
 from scip_gtri.relaxation.dense.admm import Admm
 from scip_gtri.relaxation.dense.lagrangian import Lagrangian, pinned
-from scip_gtri.relaxation.dense.lifting import frame_of
+from scip_gtri.relaxation.dense.lifting import frame_of, lift
 from scip_gtri.relaxation.dense.long_rows import LongRows
 from scip_gtri.relaxation.dense.node import Incumbent, NodeBounder, Options
 from scip_gtri.relaxation.record import Record
@@ -132,3 +133,15 @@ def test_warm_starts_stay_within_their_memory():
     assert store.used_bytes < before
     store.put(1000, inheritance, children=3)
     assert [store.take(1000).rows is inheritance.rows for _ in range(4)] == [True, True, True, False]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_poor_incumbent_leaves_the_root_a_good_bound(seed):
+    problem = generate.unitbox(20, 10, 1.0, seed)
+
+    def root_bound(problem, incumbent):
+        return NodeBounder(problem, Admm(), Options(reduction=False)).bound(problem.box, None, incumbent).bound
+
+    value = Admm().solve(lift(problem, problem.box), None, Goal()).bound
+    gap = 0.01 * abs(value)
+    assert root_bound(replace(problem, offset=problem.offset - value), Incumbent(gap, gap)) > -0.3 * gap

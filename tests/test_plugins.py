@@ -220,7 +220,7 @@ def test_on_a_stock_model_the_cause_is_printed_and_optimize_fails(monkeypatch):
 def test_a_failing_back_end_costs_a_bound_not_the_answer(monkeypatch, caplog, fault):
     scip_gtri.solve(build(DENSE), node_limit=1)
     if fault == "nan":
-        monkeypatch.setattr(engine.Engine, "advance", lambda *_: engine.Progress(np.nan, np.nan, np.nan))
+        monkeypatch.setattr(engine.Engine, "advance", lambda *_: engine.Progress(np.nan, np.nan, np.nan, np.nan, 1))
     else:
         monkeypatch.setattr(Admm, "solve", lambda *_: (_ for _ in ()).throw(BackendError("no answer")))
     with caplog.at_level(logging.INFO, "scip_gtri"):
