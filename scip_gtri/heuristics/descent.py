@@ -64,6 +64,8 @@ def _merit_change(
 def _descend(
     columns: Columns,
     x: Floats,
+    slope: Floats,
+    values: Floats,
     lower: Floats,
     upper: Floats,
     integer: Mask,
@@ -72,7 +74,7 @@ def _descend(
     scale: Floats,
     multipliers: Floats,
 ) -> tuple[float, float, float]:
-    slope, values = place(columns, x, len(lhs))
+    """`slope` and `values` are those at `x`, and move with it."""
     function, square = columns.function, columns.square
     penalty = np.empty(len(lhs))
     for row in range(len(lhs)):
@@ -148,6 +150,7 @@ class Descent:
         estimate, violation, work = _descend(
             self.columns,
             x,
+            *place(self.columns, x, problem.function_count),
             *problem.box,
             problem.integer,
             problem.lhs,

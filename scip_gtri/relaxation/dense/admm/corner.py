@@ -107,8 +107,7 @@ def _iterate(
     limits: Limits,
 ) -> tuple[Outlook, int]:
     vectors, outlook, taken = cone[0], (0.0, 0.0, 0.0, -np.inf), 0
-    for _ in range(projections):
-        iteration.project_cone(*cone)
+    iteration.catch_up(cone, projections)
     near = polyhedron.near_rows(rows, vectors.primal)
     every = polyhedron.numbers(len(cuts.weight)), near
     busy = polyhedron.numbers(len(cuts.weight)), polyhedron.numbers(len(near))

@@ -99,14 +99,14 @@ def coordinates(objective: Floats, order: int) -> tuple[Floats, Floats]:
 @kernel
 def _renewed(
     codes: Ints, weights: Floats, primal: Floats, unit: Floats, order: int, wanted: int, tolerance: float, triples: bool
-) -> tuple[polyhedron.Cuts, Floats, int]:
-    """Return a pool of the active and the most violated cuts, the table that was searched, and the active count."""
+) -> tuple[polyhedron.Cuts, Floats]:
+    """Return a pool of the given and the most violated cuts, and the table that was searched."""
     moments = np.empty(len(unit))
     for entry in range(len(unit)):
         moments[entry] = primal[entry] * unit[entry]
-    table, (codes, weights) = triangles.table_of(moments, order), polyhedron.weighted(codes, weights, 1.0)
+    table = triangles.table_of(moments, order)
     added = triangles.separate(table, codes, wanted, tolerance, triples)
-    return polyhedron.triangle_pool(codes, weights, added, unit), table, len(codes)
+    return polyhedron.triangle_pool(codes, weights, added, unit), table
 
 
 @kernel
@@ -212,9 +212,10 @@ class Engine:
             return
         wanted = order * min(max(order // 10, _CUTS_PER_VARIABLE[0]), _CUTS_PER_VARIABLE[1])
         point = self.vectors.primal, self.unit, order
-        self.cuts, table, kept = _renewed(codes, weights, *point, wanted, tolerance, sdp.triangles)
-        if sdp.pentagons and (self.is_eager or len(self.cuts.codes) - kept < wanted):
-            self._turn, active = self._turn + 1, self.cuts.codes[:kept]
+        active, weights = polyhedron.weighted(codes, weights, 1.0)
+        self.cuts, table = _renewed(active, weights, *point, wanted, tolerance, sdp.triangles)
+        if sdp.pentagons and (self.is_eager or len(self.cuts.codes) - len(active) < wanted):
+            self._turn += 1
             known, weights = polyhedron.weighted(*self.pentagons[:2], 1.0)
             tries, limit = _SEEDS_PER_VARIABLE * order, _PENTAGONS_PER_VARIABLE * order
             depth = tolerance if self.is_eager else _PENTAGON_VIOLATION

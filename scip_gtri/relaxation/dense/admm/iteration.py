@@ -130,6 +130,13 @@ def project_cone(vectors: Vectors, order: int, face: Face, tracker: Tracker) -> 
         vectors.primal[first + entry] = min(max(vectors.state[first + entry], -limit), limit)
 
 
+@subroutine
+def catch_up(cone: tuple[Vectors, int, Face, Tracker], projections: int) -> None:
+    """Were kernels to call `project_cone` themselves, it would be compiled a second time, with their options."""
+    for _ in range(projections):
+        project_cone(*cone)
+
+
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses an iterate that has overflowed
 def refresh(vectors: Vectors, order: int, face: Face, tracker: Tracker, may_negate: bool) -> None:
     """Decompose the iterate exactly, in case the tracker has lost an eigenvector. A projection must follow."""
@@ -251,8 +258,7 @@ def iterate(
 ) -> tuple[Outlook, int]:
     """Bring the primal point up to date by some projections, and take the steps, or as many as the target needs."""
     vectors, outlook, taken = cone[0], (0.0, 0.0, 0.0, -np.inf), 0
-    for _ in range(projections):
-        project_cone(*cone)
+    catch_up(cone, projections)
     near = near_rows(rows, vectors.primal)
     every = numbers(len(larger.weight)), numbers(len(cuts.weight)), near
     busy = numbers(len(larger.weight)), numbers(len(cuts.weight)), numbers(len(near))
