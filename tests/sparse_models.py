@@ -1,6 +1,7 @@
 """Small models of the sparse kinds: power flow, pooling, blending with switches, and a chain of triangles."""
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -75,6 +76,19 @@ def pooling(random, sources=3, pools=1, products=2, switches=False):
         model.row([(1, flow), (-3, is_open)], lhs=0)
         objective.append((random.uniform(1, 4), is_open))
     return model.problem(objective)
+
+
+def facilities(random, sites, customers):
+    """Sites of limited capacity share the customers, and open sites help or hinder their neighbours."""
+    model = _Writer()
+    is_open, served = model.variables(sites, 0, 1, integer=True), model.variables((sites, customers), 0, 1)
+    for shares in served.T:
+        model.row([(1, share) for share in shares], 1, 1)
+    for site, shares in zip(is_open, served, strict=True):
+        model.row([(-random.uniform(2, 4) * customers / sites, site), *((1, share) for share in shares)], rhs=0)
+    objective = [(random.uniform(1, 10), share) for share in served.ravel()]
+    objective += [(random.uniform(5, 15), site) for site in is_open]
+    return model.problem(objective + [(random.uniform(-4, 4), *pair) for pair in pairwise(is_open)])
 
 
 def chain(random, size):

@@ -1,7 +1,7 @@
 """The search for solutions of sparse models, and the budgets for SCIP's root."""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pyscipopt
@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import scip_gtri
-from scip_gtri.heuristics.portfolio import alternating, neighbourhoods, rounding, starts
+from scip_gtri.heuristics.portfolio import alternating, flipping, neighbourhoods, rounding, starts
 from scip_gtri.heuristics.portfolio.bandit import Portfolio
 from scip_gtri.heuristics.portfolio.covers import Graphs
 from scip_gtri.heuristics.portfolio.linearising import linearised, restricted
@@ -19,7 +19,7 @@ from scip_gtri.problem.feasibility import excess, with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Row, Terms
 from scip_gtri.scip.subproblems import solve_subproblem
 from scip_gtri.search.original import Original
-from tests.sparse_models import pooling, power_flow
+from tests.sparse_models import facilities, pooling, power_flow
 from tests.support import SHARED, build, close, needs_shared, plain_optimum, random_problem, solve_problem
 
 SEEDS = settings(derandomize=True, max_examples=30, deadline=None)
@@ -94,6 +94,40 @@ def test_each_arm_alone_comes_near_the_optimum(arm, switches):
     assert optimum - 1e-4 * abs(optimum) <= space.value <= optimum + 0.05 * abs(optimum)
 
 
+@settings(SEEDS, max_examples=4)
+@given(st.integers(0, 10_000))
+def test_flipping_leads_from_all_sites_open_to_the_optimum(seed):
+    problem = facilities(np.random.default_rng(seed), 12, 20)
+    steps, optimum = flipping.flipping(space := workspace(problem)), plain_optimum(problem)
+    space.complete(space.ones)
+    assert 1.1 * optimum < space.value < np.inf
+    for _ in range(10):
+        next(steps)
+    assert space.value == pytest.approx(optimum, rel=1e-3)
+
+
+def test_flipping_improves_a_dear_design_with_products_of_flows():
+    problem = pooling(np.random.default_rng(1), 3, 2, 3, switches=True)
+    steps, optimum = rounding.reversal(space := workspace(problem)), plain_optimum(problem)
+    while space.best is None:
+        next(steps)
+    steps = flipping.flipping(space)
+    for _ in range(25):
+        next(steps)
+    assert space.value == pytest.approx(optimum, rel=0.05)
+
+
+@settings(SEEDS, max_examples=10)
+@given(st.integers(0, 10_000))
+def test_the_planes_lie_below_every_assignment_and_touch_their_own(seed):
+    space = workspace(problem := facilities(np.random.default_rng(seed), 5, 6))
+    values = flipping._Values(space, linearised(problem, problem.box, space.ones), np.arange(5))
+    assignments = np.array(list(product([0.0, 1.0], repeat=5)))
+    exact = np.array([values.solve(y)[0] for y in assignments])
+    assert exact.min() == pytest.approx(plain_optimum(problem)) and exact[0] == np.inf
+    assert values.at_least(assignments)[exact < np.inf] == pytest.approx(exact[exact < np.inf])
+
+
 def test_the_reversed_objective_gives_a_solution_but_a_dear_one():
     problem = pooling(np.random.default_rng(1), 3, 2, 3, switches=True)
     steps = rounding.reversal(space := workspace(problem))
@@ -106,7 +140,7 @@ def test_all_arms_go_on_for_long_where_there_is_no_solution():
     problem = pooling(np.random.default_rng(0), switches=True)
     portfolio = Portfolio(space := workspace(replace(problem, rhs=np.where(problem.is_linear, problem.rhs, -50.0))))
     names = {portfolio.step() for _ in range(400)}
-    assert space.best is None and names == {arm.name for arm in portfolio.arms}
+    assert space.best is None and names == {arm.name for arm in portfolio.arms} - {"flipping"}
 
 
 def test_work_goes_to_the_arm_that_pays():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scip_gtri.problem.qcqp import Box, Qcqp
-from scip_gtri.support.arrays import Floats
+from scip_gtri.support.arrays import Floats, Ints
 from scip_gtri.support.loading import current_loading
 from scip_gtri.support.sparse import Entries, Sparse
 from scip_gtri.support.waiting import told_if_left
@@ -72,6 +72,10 @@ class Simplex:
             self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
             self._highs.setOptionValue("simplex_strategy", _PRIMAL)
 
+    def fix(self, columns: Ints, values: Floats) -> None:
+        if self._is_loaded:
+            self._highs.changeColsBounds(len(columns), columns.astype(np.int32), values, values)
+
     def solve(self, work: float = np.inf) -> LpSolution | None:
         """None unless it ends optimal, within about this much work."""
         highs, statuses = self._highs, _load_highs().HighsModelStatus
@@ -89,6 +93,10 @@ class Simplex:
             if highs.getModelStatus() != statuses.kIterationLimit:
                 break
         return None
+
+    def reduced_costs(self) -> Floats:
+        """At the last LP's solution."""
+        return np.array(self._highs.getSolution().col_dual)
 
     def ray(self) -> Floats:
         """Multipliers that show the last LP to be infeasible; zeros if there are none."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from scip_gtri.heuristics.nlp import iteration_work
 from scip_gtri.heuristics.portfolio.alternating import alternation
+from scip_gtri.heuristics.portfolio.flipping import flipping
 from scip_gtri.heuristics.portfolio.neighbourhoods import neighbourhood, relaxation
 from scip_gtri.heuristics.portfolio.rounding import diving, pump, reversal
 from scip_gtri.heuristics.portfolio.starts import multistart, sliding
@@ -41,6 +42,7 @@ def _suitable_arms(space: Workspace) -> dict[Arm, float]:
     arms: dict[Arm, float]
     if space.integers.any():
         arms = {relaxation: 0.0, pump: 0.1 * step, reversal: 0.5 * step, diving: step, neighbourhood: step}
+        arms |= {flipping: 0.0} if (space.problem.binary & space.integers).any() else {}
         return {**arms, alternation: 3 * step} if has_sides else arms
     wait = 100 * iteration_work(space.problem) * space.is_heavy
     arms = {multistart: wait, sliding: wait + step}
@@ -56,7 +58,7 @@ class Portfolio:
     def step(self) -> str:
         """Return the name of the arm that has taken it."""
         space, value, infeasibility, work = self.space, self.space.value, self.space.infeasibility, self.space.work
-        idle = [neighbourhood] * (space.best is None and space.nearest is None) + [reversal] * (space.best is not None)
+        idle = [reversal] if space.best is not None else [flipping] + [neighbourhood] * (space.nearest is None)
         ready = [arm for arm in self.arms if arm.begin not in idle]
         arm = min(ready, key=lambda arm: arm.due)
         for other in self.arms:
