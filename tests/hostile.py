@@ -191,6 +191,15 @@ def two_parts(d):
             d.row(d.linear(x, 1, 9), d.number(0, 12), 20)
 
 
+def knapsacks(d):
+    """Weights of both signs in eighths, some of them for a variable that is no binary."""
+    x = d.add(d.number(8, 11), 0, 1, True) + d.add(d.number(0, 1), -1, 1, True)
+    d.objective, point = d.dense(x, -9, d.number(0, 4), squares=False), d.point()
+    for _ in range(d.number(1, 2)):
+        terms = [(i, ONE, d.number(8, 80) / 8 * d.random.choice([1, 1, 1, 1, -1])) for i in x]
+        d.row_through(terms, point, d.random.choice(["<", "<", ">"]))
+
+
 FAMILIES = (
     convex_integers,
     general_integers,
@@ -206,7 +215,7 @@ FAMILIES = (
     assignment,
     min_max,
     two_parts,
-    continuous,
+    knapsacks,
 )
 
 

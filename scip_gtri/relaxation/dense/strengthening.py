@@ -7,7 +7,7 @@ import numpy as np
 
 from scip_gtri.cuts.triangles import packed
 from scip_gtri.problem.qcqp import Qcqp
-from scip_gtri.relaxation.dense import secants
+from scip_gtri.relaxation.dense import counts, secants
 from scip_gtri.relaxation.dense.shape import shape_of
 from scip_gtri.relaxation.sdp import FAMILY_KEYS, Equalities, Frame, Rows, Sdp
 from scip_gtri.support.arrays import EPSILON, Floats, Ints, Mask
@@ -16,6 +16,8 @@ from scip_gtri.support.sparse import Entries
 
 _MAX_PRODUCT_ENTRIES = 200_000
 """The products of linear rows with bounds add at most this many coefficients to one relaxation."""
+_COUNT = (1 << 32) - 1
+"""In a product's key, this in the factor's place names the row's count, which rests on the row as a product does."""
 FAMILIES: tuple[Callable[[Qcqp, Frame], Rows | None], ...] = (secants.rows,)
 """Each gives rows that hold at all integral points of a box, under keys of its own below 2^48."""
 
@@ -112,7 +114,7 @@ def _stack(parts: list[Rows]) -> Rows:
 
 
 def strengthen(problem: Qcqp, sdp: Sdp, multiply_rows: bool) -> Sdp:
-    """Add the families of cuts and, if asked, the products of linear rows."""
+    """Add the families of cuts and, if asked, the products and counts of linear rows."""
     frame, rows = sdp.frame, sdp.rows
     parts, equalities, loose = [rows], None, np.empty((0, frame.order))
     has_linear = multiply_rows and problem.has_linear_rows and problem.is_linear[rows.keys].any()
@@ -130,8 +132,11 @@ def strengthen(problem: Qcqp, sdp: Sdp, multiply_rows: bool) -> Sdp:
         sides = sides[(room[sides] < 1) & ~np.tile(equal | pair, 2)[sides]]
         sides = sides[np.cumsum(linear.lengths[sides % linear.count] + 1) * 4 * frame.order <= _MAX_PRODUCT_ENTRIES]
         if len(sides):
-            names = np.concatenate([2 * keys, 2 * keys + 1])
-            parts.append(_bound_products(frame, linear.dense(sides), names[sides], tolerance[sides]))
+            slacks, names = linear.dense(sides), np.concatenate([2 * keys, 2 * keys + 1])[sides]
+            parts.append(_bound_products(frame, slacks, names, tolerance[sides]))
+            if problem.has_integers and not sdp.provable:
+                found = counts.rows(frame, sdp.binary, slacks, tolerance[sides], (names << 32) + _COUNT)
+                parts += [] if found is None else [found]
     for number, family in enumerate((secants.rows,) if sdp.provable else FAMILIES):
         if (found := family(problem, frame)) is not None:
             parts.append(replace(found, keys=found.keys + FAMILY_KEYS + (number << 48)))
