@@ -145,3 +145,15 @@ def test_a_poor_incumbent_leaves_the_root_a_good_bound(seed):
     value = Admm().solve(lift(problem, problem.box), None, Goal()).bound
     gap = 0.01 * abs(value)
     assert root_bound(replace(problem, offset=problem.offset - value), Incumbent(gap, gap)) > -0.3 * gap
+
+
+@pytest.mark.parametrize("has_basis", [False, True])
+def test_roundings_have_the_covariance_of_a_slightly_indefinite_matrix(has_basis):
+    problem, random = generate.boxqp(12, 1.0, 1), np.random.default_rng(0)
+    frame, vectors = frame_of(problem, problem.box), np.linalg.qr(random.normal(size=(12, 4)))[0]
+    mean, spread, flaw = 0.5 * vectors[:, 0], vectors[:, 1:3] @ vectors[:, 1:3].T, np.outer(*[vectors[:, 3]] * 2)
+    matrix = np.outer(*[np.append(1.0, mean)] * 2) + np.pad(spread - 0.05 * flaw, (1, 0))
+    basis = np.linalg.eigh(matrix)[1].T[-4:] if has_basis else None
+    moments, dual = matrix[frame.packing.row, frame.packing.column], Multipliers(np.zeros(0), np.zeros(13))
+    points = Iterate(frame, np.zeros(0, int), moments, dual, basis=basis).roundings(20_000, random)
+    assert np.cov(((points - frame.center) / frame.radius).T) == pytest.approx(spread, abs=0.03)

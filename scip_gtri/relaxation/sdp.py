@@ -274,9 +274,11 @@ class Iterate:
         try:
             factor = np.linalg.cholesky(matrix + 3e-3 * np.eye(len(matrix)))[1:, 1:]
         except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]))
-            factor = vectors * np.sqrt(np.maximum(values, 0.0))
-        samples[:, frame.block] += noise @ factor.T * frame.radius[frame.block]
+            # Within the range of the matrix, the decomposition is small.
+            span = np.eye(len(frame.block)) if self.basis is None else np.linalg.qr(self.basis[:, 1:].T)[0]
+            values, vectors = np.linalg.eigh(span.T @ (matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:])) @ span)
+            factor = span @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+        samples[:, frame.block] += noise[:, : factor.shape[1]] @ factor.T * frame.radius[frame.block]
         return [mean, *samples]
 
 
