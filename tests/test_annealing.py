@@ -1,6 +1,7 @@
 """Annealing reaches optima that are known by enumeration or dynamic programming, and keeps the rows."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from scip_gtri.problem import generate
 from scip_gtri.problem.feasibility import is_feasible, with_tolerances
 from scip_gtri.problem.qcqp import Box, Qcqp, Row
 from scip_gtri.problem.spins import Spins
+from scip_gtri.trees.annealing import AnnealingTurns
 from tests import graphs
 from tests.support import assignment_problem, feasible_points, linear_row, solve_problem
 
@@ -112,3 +114,12 @@ def test_the_origin_is_found_where_no_search_leads_to_it(monkeypatch):
     factors = np.random.default_rng(0).normal(size=(10, 30))
     options = {"lb": 0, "ub": 1, "integer": True, "method": "sdp", "start": np.arange(30) % 2, "node_limit": 1}
     assert solve_qp(factors.T @ factors, G=np.ones(30), h=20, **options).objective == 0
+
+
+@pytest.mark.parametrize(("bound", "is_hopeless"), [(-1050.0, True), (-1001.0, False)])
+def test_a_stalled_proof_is_hopeless_unless_the_gap_is_narrow(bound, is_hopeless):
+    run = mock.Mock(bound=bound, target=lambda: -1000.0, **{"view.from_user.return_value": -np.inf})
+    turns = AnnealingTurns(run, None, None)
+    for work in (1e5, 1e6):
+        turns._judge_proof(work)
+    assert turns._is_hopeless == is_hopeless

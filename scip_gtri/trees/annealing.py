@@ -18,6 +18,8 @@ _DOUBLINGS, _EARLIEST = 8, 3e5
 """A proof is hopeless if the bound's pace would take this many doublings of the work. It is not judged earlier."""
 _WIDE_GAP, _LATE = 0.2, 1.2e6
 """So it is, whatever the pace, while the gap is this wide after this much work."""
+_NARROW_GAP = 0.003
+"""It never is with a gap below this: a better solution would gain the user little, and the tree may yet close."""
 
 
 class AnnealingTurns:
@@ -67,8 +69,9 @@ class AnnealingTurns:
         bound = max(run.bound, run.view.from_user(run.state.bound))
         earlier = next((old for done, old in reversed(self._bounds) if 2 * done <= work), -np.inf)
         self._bounds.append((work, bound))
-        is_slow = bound == -np.inf or run.target() - bound > _DOUBLINGS * (bound - earlier)
-        is_wide = run.target() - bound > _WIDE_GAP * abs(run.target())
+        gap, size = run.target() - bound, abs(run.target())
+        is_slow = bound == -np.inf or gap > max(_DOUBLINGS * (bound - earlier), _NARROW_GAP * size)
+        is_wide = gap > _WIDE_GAP * size
         self._is_hopeless = not run.state.has_solution or (work > _EARLIEST and is_slow) or (work > _LATE and is_wide)
 
     def _advance(self, work: float) -> bool:
