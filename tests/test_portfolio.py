@@ -128,6 +128,13 @@ def test_the_planes_lie_below_every_assignment_and_touch_their_own(seed):
     assert values.at_least(assignments)[exact < np.inf] == pytest.approx(exact[exact < np.inf])
 
 
+def test_flipping_is_not_for_a_model_of_squares():
+    plain = facilities(np.random.default_rng(0), 3, 4)
+    squared = plain.with_terms(plain.owner, plain.left, np.where(plain.owner == 0, plain.left, plain.right), plain.coef)
+    names = [{arm.name for arm in Portfolio(workspace(problem)).arms} for problem in (plain, squared)]
+    assert "flipping" in names[0] - names[1]
+
+
 def test_the_reversed_objective_gives_a_solution_but_a_dear_one():
     problem = pooling(np.random.default_rng(1), 3, 2, 3, switches=True)
     steps = rounding.reversal(space := workspace(problem))

@@ -42,7 +42,8 @@ def _suitable_arms(space: Workspace) -> dict[Arm, float]:
     arms: dict[Arm, float]
     if space.integers.any():
         arms = {relaxation: 0.0, pump: 0.1 * step, reversal: 0.5 * step, diving: step, neighbourhood: step}
-        arms |= {flipping: 0.0} if (space.problem.binary & space.integers).any() else {}
+        # On squares the tangents of one point are a poor guide to another assignment.
+        arms |= {flipping: 0.0} if has_sides and (space.problem.binary & space.integers).any() else {}
         return {**arms, alternation: 3 * step} if has_sides else arms
     wait = 100 * iteration_work(space.problem) * space.is_heavy
     arms = {multistart: wait, sliding: wait + step}
